@@ -19,6 +19,7 @@ def clean_slate(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path / "config"))
     monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path / "data"))
     log.once.forget()
+    monkeypatch.setattr(health, "_levels", {})
 
 
 @pytest.fixture(autouse=True)
@@ -44,6 +45,13 @@ def programs(tmp_path):
 
 
 @pytest.fixture
+def in_process(tmp_path):
+    from support.in_process import InProcess
+
+    return InProcess(tmp_path)
+
+
+@pytest.fixture
 def make_harness():
     from support.harness import Harness
 
@@ -61,6 +69,37 @@ def make_harness():
 @pytest.fixture
 def harness(make_harness):
     return make_harness()
+
+
+@pytest.fixture
+def exporting(make_harness, monkeypatch):
+    """Makes a harness that redacts what it exports."""
+    from opentelemetry.sdk.trace.export import SimpleSpanProcessor
+    from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
+
+    from agent_otel.sdk import SamplingSpanProcessor
+
+    def make(**settings):
+        for name, value in settings.items():
+            monkeypatch.setenv(f"OTEL_AGENT_{name.upper()}", value)
+        harness, exporter = make_harness(), InMemorySpanExporter()
+        harness.provider.add_span_processor(SamplingSpanProcessor(SimpleSpanProcessor(exporter)))
+        harness.exported = exporter.get_finished_spans
+        return harness
+
+    return make
+
+
+@pytest.fixture
+def leaves(exporting):
+    """Gives the value with which an attribute leaves the process."""
+    harness = exporting(redact_keys="ssn, patientName")
+
+    def export(value, key="text"):
+        harness.start({key: value}).end()
+        return harness.exported()[-1].attributes[key]
+
+    return export
 
 
 @pytest.fixture
@@ -87,23 +126,19 @@ def postgres():
         yield running
 
 
-@pytest.fixture(params=["file", "postgres"])
-def location(request, tmp_path):
-    """Where a new store or audit chain can be, of each kind."""
-    return (
-        request.getfixturevalue("postgres").new_database()
-        if request.param == "postgres"
-        else str(tmp_path / "kept" / "data")
-    )
+@pytest.fixture
+def location(tmp_path):
+    """Where a new store or audit chain can be. `servers/postgres` runs the same tests with a database here."""
+    return str(tmp_path / "kept" / "data")
 
 
 @pytest.fixture
-def written(programs, location):
+def written(in_process, location):
     """Runs a program, and opens the store that it wrote."""
     stores = []
 
     def write(source, **variables):
-        programs.run(source, OTEL_AGENT_STORE=location, **variables)
+        in_process.run(source, OTEL_AGENT_STORE=location, **variables)
         stores.append(open_store(location))
         return stores[-1]
 

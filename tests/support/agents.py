@@ -2,6 +2,7 @@
 
 import json
 
+from support.in_process import InProcess
 from support.processes import wait_for
 
 SYNC = """
@@ -76,9 +77,14 @@ def start(programs, source, location, **variables):
 
 
 def ps(programs, location):
-    listed = programs.cli("ps", "--store", location, "--format", "json", check=False).stdout
+    listed = InProcess(programs.folder).cli("ps", "--store", location, "--format", "json", check=False).stdout
     return {agent["agent"]: agent for agent in json.loads(listed or "[]")}
 
 
 def registered(programs, location, count=2):
     return wait_for(lambda: len(agents := ps(programs, location)) == count and agents)
+
+
+def signal(programs, location, *arguments, wait=30):
+    result = InProcess(programs.folder).cli(*arguments, "--store", location, "--wait", wait, "--format", "json")
+    return [it["outcome"] for it in json.loads(result.stdout)]

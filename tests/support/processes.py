@@ -31,7 +31,7 @@ def wait_for(condition, seconds=40):
                 return result
         if time.monotonic() > deadline:
             pytest.fail(f"gave up waiting after {seconds} s")
-        time.sleep(0.05)
+        time.sleep(0.02)
 
 
 def is_listening(port):
@@ -59,6 +59,18 @@ def running(command, **options):
             pass
 
 
+def own_variables(home, variables):
+    """The environment of a program that has a home of its own, and none of the test run's settings."""
+    inherited = {key: value for key, value in os.environ.items() if not key.startswith(("OTEL_", "XDG_", "PYTHON"))}
+    return inherited | {key: str(value) for key, value in ({"HOME": home, "NO_PROXY": "*"} | variables).items()}
+
+
+def checked(result, must_succeed):
+    assert "internal error" not in result.stderr, result.stderr
+    assert not must_succeed or result.returncode == 0, result.stderr
+    return result
+
+
 class Programs:
     """Runs Python source as a user would, in a folder and a home of its own."""
 
@@ -67,9 +79,11 @@ class Programs:
         self._count = 0
 
     def environment(self, variables):
-        inherited = {key: value for key, value in os.environ.items() if not key.startswith(("OTEL_", "XDG_", "PYTHON"))}
-        own = {"HOME": self.folder, "PATH": f"{self.bin}{os.pathsep}{os.environ['PATH']}", "NO_PROXY": "*"}
-        return inherited | {key: str(value) for key, value in (own | variables).items()}
+        defaults = {
+            "PATH": f"{self.bin}{os.pathsep}{os.environ['PATH']}",
+            "OTEL_PYTHON_DISABLED_INSTRUMENTATIONS": "openai",  # it imports the client, which triples a start-up
+        }
+        return own_variables(self.folder, defaults | variables)
 
     def command(self, source, instrument=True):
         if not isinstance(source, Path):
@@ -82,9 +96,7 @@ class Programs:
     def call(self, command, check=True, input=None, **variables):
         options = {"cwd": self.folder, "env": self.environment(variables), "timeout": 150, "input": input or ""}
         result = subprocess.run([str(part) for part in command], capture_output=True, text=True, **options)
-        assert "internal error" not in result.stderr, result.stderr
-        assert not check or result.returncode == 0, result.stderr
-        return result
+        return checked(result, check)
 
     def run(self, source, instrument=True, check=True, **variables):
         return self.call(self.command(source, instrument), check, **variables)

@@ -94,7 +94,7 @@ class Receiver:
 
         server = ThreadingHTTPServer(("127.0.0.1", port), Handler)
         server.handle_error = lambda *args: None  # a client that gave up
-        threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         self._stop = lambda: (server.shutdown(), server.server_close())
         return server.server_address[1]
 

@@ -1,0 +1,42 @@
+"""The store and the metrics agree."""
+
+import pytest
+
+from support.replay import RECORDINGS
+
+
+def test_the_stores_totals_equal_the_metrics_on_every_recording(written, receiver):
+    source = """
+        import json
+        from opentelemetry import trace
+        from support.replay import RECORDINGS, play
+        import agent_otel as ao
+
+        for path in RECORDINGS:
+            spans = json.loads(path.read_text().replace("mock", path.stem))["spans"]  # response ids of its own
+            play(spans, trace.get_tracer_provider())
+            ao.configure().flush(30)
+    """
+    store = written(
+        source, OTEL_EXPORTER_OTLP_METRICS_ENDPOINT=f"{receiver.url}/v1/metrics", OTEL_AGENT_MAX_LABEL_VALUES=1000
+    )
+    summary, stats = store.get_cost_summary(), store.aggregate_stats()
+
+    def metric(name, **labels):
+        return receiver.total(f"mastra.{name}", **labels)
+
+    assert (summary.input_tokens, summary.output_tokens) == (
+        metric("model.input.tokens"),
+        metric("model.output.tokens"),
+    )
+    assert (summary.reasoning_tokens, summary.unpriced_requests) == (
+        metric("model.output.tokens", type="reasoning"),
+        metric("model.unpriced.requests"),
+    )
+    assert summary.cost_usd == pytest.approx(metric("model.cost.usd"))
+    assert sum(it.llm_calls for it in stats) == metric("model.requests.ended") > len(RECORDINGS)
+    assert sum(it.tool_calls for it in stats) == metric("tool.calls.ended")
+    assert sum(it.errors for it in stats) == metric("workflow.errors.total") + sum(
+        metric(f"{kind}.errors.total") for kind in ("step", "agent", "tool", "model")
+    )
+    assert sum(it.input_tokens for it in store.list_sessions(limit=1000)) == summary.input_tokens
