@@ -12,7 +12,7 @@ from pathlib import Path
 
 from agent_otel import audit
 from agent_otel._audit import keys, records
-from agent_otel._audit.in_file import FileChain
+from agent_otel._audit.file_chain import FileChain
 
 BATCH = 1000
 ENTRY = {"type": "tool", "name": "search", "status": "ok", "input_hash": f"sha256:{'0' * 64}"}

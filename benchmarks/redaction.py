@@ -6,7 +6,7 @@ python benchmarks/redaction.py
 import json
 import time
 
-from agent_otel._core.redaction.redactor import Redactor
+from agent_otel._redaction.redactor import Redactor
 
 SIZES = (100_000, 1_000_000)
 UNITS = {

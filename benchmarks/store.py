@@ -14,14 +14,13 @@ from pathlib import Path
 from typing import Any
 
 import agent_otel as ao
-from agent_otel._core import settings
-from agent_otel._core.facts import Boundary, Decision, Fact, Occasion
-from agent_otel._core.operation import Details, Kind, Operation
-from agent_otel._core.run import Run
-from agent_otel._core.scope import Scope, Session, Turn
-from agent_otel._core.usage import Usage
+from agent_otel._config import settings
 from agent_otel._delivery.outbox import Outbox
-from agent_otel._distro.observers import Views
+from agent_otel._distro.observers import ObserverBuilder
+from agent_otel._model.events import AgentEvent, Boundary, Decision, EventContext
+from agent_otel._model.operation import Details, Kind, Operation, Run
+from agent_otel._model.session import Session, SessionContext, Turn
+from agent_otel._model.usage import Usage
 from agent_otel._store.choices import choices
 from agent_otel._store.timeline import timeline
 from agent_otel.store import TelemetryStore, open_store
@@ -63,7 +62,9 @@ class Traffic:
     def __init__(self, path: Path) -> None:
         chosen = settings.load({"store": path})
         self.outbox = Outbox(FLUSH_SECONDS)
-        (self._observer,) = Views(chosen, exports=False, on_problem=sys.exit).observers(self.outbox, exports_logs=False)
+        (self._observer,) = ObserverBuilder(chosen, exports=False, on_problem=sys.exit).observers(
+            self.outbox, exports_logs=False
+        )
         self._random = random.Random(0)
         self._models = [model for model, weight in MODELS.items() for _ in range(weight)]
         self._script: list[Callable[[], None]] = []
@@ -80,17 +81,17 @@ class Traffic:
         pick, self._now_ns = self._random.choice, start_ns
         labels = {"plan": pick(("free", "free", "pro")), "region": pick(("eu", "us", "asia"))}
         session = Session(self._id(), pick(TEAMS), pick(PROJECTS), pick(("fast", "thorough")), labels=labels)
-        scope, block_id, agent = Scope(session), self._id(), pick(AGENTS)
+        scope, block_id, agent = SessionContext(session), self._id(), pick(AGENTS)
         self._note(Boundary("session", block_id, scope, start_ns), scope)
         for _ in range(pick((1, 2, 3, 4))):
             turn, turn_ns = Turn(self._id(), f"Where is order {self._random.randrange(10**6)}?"), self._now_ns
-            inner = Scope(session, turn)
+            inner = SessionContext(session, turn)
             self._note(Boundary("turn", turn.id, inner, turn_ns), inner)
             self._agent(agent, inner, None)
             self._note(Boundary("turn", turn.id, inner, turn_ns, "ok"), inner)
         self._note(Boundary("session", block_id, scope, start_ns, "ok"), scope)
 
-    def _agent(self, name: str, scope: Scope, caller: Operation | None) -> None:
+    def _agent(self, name: str, scope: SessionContext, caller: Operation | None) -> None:
         chance, pick = self._random.random, self._random.choice
         agent, model = self._start("agent", name, scope, caller), pick(self._models)
         for _ in range(pick((1, 2, 3, 4, 5))):
@@ -107,7 +108,7 @@ class Traffic:
             self._agent(pick(AGENTS), scope, agent)
         self._end(agent, 5, fails=chance() < 0.02)
 
-    def _start(self, kind: Kind, name: str, scope: Scope, parent: Operation | None) -> Operation:
+    def _start(self, kind: Kind, name: str, scope: SessionContext, parent: Operation | None) -> Operation:
         own_id = self._random.getrandbits(64)
         trace_id, run = (parent.trace_id, parent.run) if parent else (self._random.getrandbits(128), Run(own_id, 0))
         operation = Operation(kind, name, trace_id, own_id, own_id, run, self._now_ns, scope=scope)
@@ -131,9 +132,9 @@ class Traffic:
             self._observer.used(operation)
         self._observer.ended(operation)
 
-    def _note(self, fact: Fact, scope: Scope, within: Operation | None = None) -> None:
+    def _note(self, fact: AgentEvent, scope: SessionContext, within: Operation | None = None) -> None:
         trace_id, span_id = (within.trace_id, within.span_id) if within else (0, 0)
-        occasion = Occasion(within, scope, None, None, trace_id, span_id, False, self._now_ns)
+        occasion = EventContext(within, scope, None, None, trace_id, span_id, False, self._now_ns)
         self._script.append(functools.partial(self._observer.noted, fact, occasion))
 
     def _id(self) -> str:

@@ -5,7 +5,7 @@ from importlib.metadata import distribution
 
 import pytest
 
-from agent_otel._core import health, log
+from agent_otel._runtime import health, log
 from agent_otel.store import open_store
 
 from support import mock_llm

@@ -10,8 +10,8 @@ from names import Names
 from prices import TokenPrice, token_prices
 from rules import rules_file
 
-from agent_otel._core.setting_types import metric_prefix
-from agent_otel._core.settings import Settings
+from agent_otel._config.parsers import metric_prefix
+from agent_otel._config.settings import Settings
 
 HOME = Path(__file__).resolve().parents[1]
 

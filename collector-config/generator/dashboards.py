@@ -22,8 +22,8 @@ from panels import (
 )
 from promql import Series, alive, total
 
-from agent_otel._core.operation import Kind
 from agent_otel._metrics import catalog
+from agent_otel._model.operation import Kind
 
 _ERROR, _TIMEOUT, _CACHED = 'status="error"', 'error_type=~".*Timeout.*"', 'type="cache_read"'
 _USD = "currencyUSD"

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from promql import Series
 
-from agent_otel._core import health
-from agent_otel._core.operation import Kind
 from agent_otel._metrics import catalog
+from agent_otel._model.operation import Kind
+from agent_otel._runtime import health
 
 DROPPED = Series(health.DROPPED, ("reason",))
 EXPORTS = Series(health.EXPORTS, ("destination", "outcome"))

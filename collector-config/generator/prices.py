@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from agent_otel._core.documents import read_mapping
-from agent_otel._core.prices.file import price_file
-from agent_otel._core.prices.price import RATES
-from agent_otel._core.usage import Usage
+from agent_otel._config.documents import read_mapping
+from agent_otel._config.price_file import price_file
+from agent_otel._model.price import RATES
+from agent_otel._model.usage import Usage
 
 
 class TokenPrice(NamedTuple):

@@ -3,6 +3,6 @@
 from agent_otel._audit.commands import head, keygen, purge, show, verify
 from agent_otel._audit.records import AuditError
 from agent_otel._audit.replay import AuditedRun
-from agent_otel._audit.verifying import Verification
+from agent_otel._audit.verification import Verification
 
 __all__ = ["AuditError", "AuditedRun", "Verification", "head", "keygen", "purge", "show", "verify"]

@@ -1,6 +1,6 @@
 """For people who build their own providers. Needs the `otel` extra."""
 
-from agent_otel._core import extras as _extras
+from agent_otel._config import extras as _extras
 
 if not _extras.has_sdk():
     raise ImportError(_extras.advice("agent_otel.sdk", "otel"))
@@ -11,9 +11,9 @@ from opentelemetry.sdk.trace import ReadableSpan, Span, SpanProcessor
 from opentelemetry.sdk.trace.export import SpanExporter
 from opentelemetry.sdk.trace.sampling import Sampler
 
-from agent_otel._core import settings as _settings
+from agent_otel._config import settings as _settings
 from agent_otel._distro import assembly as _assembly
-from agent_otel._distro import sampling as _sampling
+from agent_otel._distro import assembly as _sampling
 from agent_otel._sampling.head import head_from_environment as _head_from_environment
 from agent_otel._sampling.sampler import RecordingSampler as _RecordingSampler
 

@@ -6,8 +6,8 @@ from urllib.parse import urlsplit
 import pytest
 import yaml
 
-from agent_otel._core import keys
 from agent_otel._export.otlp.sender import MAX_REQUEST_BYTES
+from agent_otel._model import keys
 
 from support.processes import ROOT
 

@@ -70,7 +70,7 @@ from opentelemetry.trace import StatusCode
 from agent_otel._distro.assembly import MeteredPipeline
 
 class Tokens(Observer):
-    def used(self, operation):
+    def usage_known(self, operation):
         print(operation.usage.input)
 
 outbox, provider = Outbox(30), TracerProvider()

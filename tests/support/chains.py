@@ -4,7 +4,7 @@ import contextlib
 
 from agent_otel._audit import keys, records
 from agent_otel._audit.chain import chain_at
-from agent_otel._core.settings import Settings
+from agent_otel._config.settings import Settings
 
 
 def trace_id(number):

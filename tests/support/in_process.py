@@ -17,11 +17,11 @@ from opentelemetry import metrics, trace
 from opentelemetry.util._once import Once
 
 import agent_otel as ao
-from agent_otel import _otel_private as private
 from agent_otel._cli.main import main
-from agent_otel._core import log, runtime
+from agent_otel._compat import providers as private_providers
 from agent_otel._distro import configure
 from agent_otel._distro.entry_points import AgentConfigurator
+from agent_otel._runtime import active, log
 
 from support.processes import checked, own_variables
 
@@ -84,7 +84,9 @@ def _without_global_providers():
     with (
         mock.patch.multiple(trace, _TRACER_PROVIDER=None, _TRACER_PROVIDER_SET_ONCE=Once()),
         mock.patch.multiple(metrics._internal, _METER_PROVIDER=None, _METER_PROVIDER_SET_ONCE=Once()),
-        mock.patch.multiple(private.logs_api()._internal, _LOGGER_PROVIDER=None, _LOGGER_PROVIDER_SET_ONCE=Once()),
-        mock.patch.object(runtime, "enabled", None),
+        mock.patch.multiple(
+            private_providers.logs_api()._internal, _LOGGER_PROVIDER=None, _LOGGER_PROVIDER_SET_ONCE=Once()
+        ),
+        mock.patch.object(active, "enabled", None),
     ):
         yield

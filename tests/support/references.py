@@ -2,9 +2,9 @@
 
 import re
 
-from agent_otel._core import health
-from agent_otel._core.settings import TABLE
+from agent_otel._config.settings import TABLE
 from agent_otel._metrics import catalog
+from agent_otel._runtime import health
 
 from support.processes import ROOT
 

@@ -10,13 +10,13 @@ from agent_otel import audit, sdk, store, testing
 from agent_otel._api.handle import Handle
 from agent_otel._api.runs import RunStep, RunTrace
 from agent_otel._cli.app import app
-from agent_otel._core import health
-from agent_otel._core.operation import Operation
-from agent_otel._core.settings import TABLE
-from agent_otel._core.usage import Usage
-from agent_otel._distro.capture import AgentTelemetry
+from agent_otel._config.settings import TABLE
+from agent_otel._distro.in_memory import AgentTelemetry
 from agent_otel._distro.telemetry import Telemetry
 from agent_otel._metrics import catalog
+from agent_otel._model.operation import Operation
+from agent_otel._model.usage import Usage
+from agent_otel._runtime import health
 from agent_otel._store.filters import Filters
 
 from support.processes import ROOT

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Awaitable, Callable
 
-from agent_otel._core import control
+from agent_otel._runtime import active
 
 _POLL_SECONDS = 0.05
 
@@ -25,7 +25,7 @@ def _sleep_of_running_loop() -> Callable[[float], Awaitable[None]] | None:
 
 def take_signals() -> None:
     """On a running loop a pause is left to the next asynchronous entry: waiting here would stop every task."""
-    if (gate := control.gate) is not None and gate.has_signals:
+    if (gate := active.gate) is not None and gate.has_signals:
         can_wait = _sleep_of_running_loop() is None
         is_shared = threading.current_thread().name.startswith("asyncio_")  # a loop's default executor has few
         while gate.must_wait(can_wait, is_shared):
@@ -33,14 +33,14 @@ def take_signals() -> None:
 
 
 async def await_signals() -> None:
-    if (gate := control.gate) is not None and gate.has_signals:
+    if (gate := active.gate) is not None and gate.has_signals:
         sleep = _sleep_of_running_loop()
         while gate.must_wait(sleep is not None) and sleep is not None:
             await sleep(_POLL_SECONDS)
 
 
 def _directives() -> list[str]:
-    return gate.take_directives() if (gate := control.gate) is not None and gate.has_signals else []
+    return gate.take_directives() if (gate := active.gate) is not None and gate.has_signals else []
 
 
 def checkpoint() -> list[str]:

@@ -4,11 +4,12 @@ import traceback
 from typing import TYPE_CHECKING
 
 from agent_otel._api import otel
-from agent_otel._core import keys, runtime, values
-from agent_otel._core.guard import guarded
-from agent_otel._core.operation import Details
-from agent_otel._core.status import status_of_exception
-from agent_otel._core.usage import token_count
+from agent_otel._model import keys, values
+from agent_otel._model.operation import Details
+from agent_otel._model.status import status_of_exception
+from agent_otel._pricing.tokens import token_count
+from agent_otel._runtime import active
+from agent_otel._runtime.guard import guarded
 
 if TYPE_CHECKING:
     from opentelemetry.trace import Span
@@ -99,8 +100,8 @@ def finish(handle: Handle, error: BaseException | None) -> None:
             mark_failed(span, error)
         elif status != "ok":
             span.set_attribute(keys.STATUS, status)
-        if runtime.current is not None and runtime.current.exports_content and handle._details is not None:
-            runtime.current.finishing(span, handle._details)
+        if active.runtime is not None and active.runtime.exports_content and handle._details is not None:
+            active.runtime.finishing(span, handle._details)
     finally:
         span.end()
 

@@ -3,9 +3,11 @@
 import functools
 from typing import TYPE_CHECKING
 
-from agent_otel._core import extras, keys, runtime, settings
-from agent_otel._core.version import __version__
-from agent_otel._otel_private import global_tracer_provider
+from agent_otel._compat.providers import global_tracer_provider
+from agent_otel._config import extras, settings
+from agent_otel._model import keys
+from agent_otel._runtime import active
+from agent_otel._version import __version__
 
 if TYPE_CHECKING:
     from opentelemetry.trace import Span, Tracer, TracerProvider
@@ -32,15 +34,15 @@ def _tracer_of(provider: "TracerProvider") -> "Tracer | None":
 
 def active_tracer() -> "Tracer | None":
     """None when every call is to be a no-op."""
-    configured = runtime.current
+    configured = active.runtime
     if configured is not None and configured.tracer is not None:
         return configured.tracer
     if (provider := global_tracer_provider()) is None:
         return None
     if configured is None:
-        if runtime.enabled is None:
-            runtime.enabled = settings.is_enabled()
-        if not runtime.enabled:
+        if active.enabled is None:
+            active.enabled = settings.is_enabled()
+        if not active.enabled:
             return None
     known, tracer = _latest
     return tracer if known is provider else _tracer_of(provider)

@@ -4,10 +4,11 @@ import time
 from dataclasses import dataclass
 from datetime import datetime
 
-from agent_otel._core import runtime
-from agent_otel._core.guard import guarded
-from agent_otel._core.moments import from_micros
-from agent_otel._core.run import Run
+from agent_otel._model.operation import Run
+from agent_otel._model.protocols import Runtime
+from agent_otel._model.times import from_micros
+from agent_otel._runtime import active
+from agent_otel._runtime.guard import guarded
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,7 +31,7 @@ class RunTrace:
 
     __slots__ = ("_run", "_runtime")
 
-    def __init__(self, run: Run, configured: runtime.Runtime) -> None:
+    def __init__(self, run: Run, configured: Runtime) -> None:
         self._run, self._runtime = run, configured
 
     def _now(self, *, with_prices: bool = False) -> Run:
@@ -92,7 +93,7 @@ class RunTrace:
 @guarded
 def current_run() -> RunTrace | None:
     """The run of the outermost operation around this call. None outside any, and without an SDK."""
-    configured = runtime.current
+    configured = active.runtime
     if configured is None or (operation := configured.current_operation()) is None:
         return None
     return RunTrace(operation.run, configured)

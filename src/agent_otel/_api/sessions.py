@@ -6,19 +6,20 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Literal
 
 from agent_otel._api import otel
-from agent_otel._api.blocks import Block, Close
-from agent_otel._core import keys, runtime, values
-from agent_otel._core.facts import Boundary
-from agent_otel._core.guard import guarded
-from agent_otel._core.scope import CONTEXT_KEY, NO_SCOPE, Scope, Session, Turn
-from agent_otel._core.status import status_of_exception
+from agent_otel._api.context_managers import Block, Close
+from agent_otel._model import keys, values
+from agent_otel._model.events import Boundary
+from agent_otel._model.session import CONTEXT_KEY, NO_SESSION, Session, SessionContext, Turn
+from agent_otel._model.status import status_of_exception
+from agent_otel._runtime import active
+from agent_otel._runtime.guard import guarded
 
 if TYPE_CHECKING:
     from opentelemetry.context import Context
 
 
-class ScopeBlock(Block[None]):
-    def __init__(self, of: Literal["session", "turn"], narrow: Callable[[Scope], Scope]) -> None:
+class SessionBlock(Block[None]):
+    def __init__(self, of: Literal["session", "turn"], narrow: Callable[[SessionContext], SessionContext]) -> None:
         super().__init__()
         self._of, self._narrow = of, narrow
 
@@ -30,20 +31,20 @@ class ScopeBlock(Block[None]):
     def _begin(self) -> "tuple[Context, Close]":
         context = otel.api().context
         outer = context.get_value(CONTEXT_KEY)
-        scope = self._narrow(outer if isinstance(outer, Scope) else NO_SCOPE)
-        block_id = scope.turn.id if self._of == "turn" and scope.turn else os.urandom(8).hex()
-        boundary = Boundary(self._of, block_id, scope, time.time_ns())
+        session_context = self._narrow(outer if isinstance(outer, SessionContext) else NO_SESSION)
+        block_id = session_context.turn.id if self._of == "turn" and session_context.turn else os.urandom(8).hex()
+        boundary = Boundary(self._of, block_id, session_context, time.time_ns())
         _note(boundary)
 
         def close(error: BaseException | None) -> None:
             _note(boundary._replace(status="ok" if error is None else status_of_exception(error)))
 
-        return context.set_value(CONTEXT_KEY, scope), guarded(close)
+        return context.set_value(CONTEXT_KEY, session_context), guarded(close)
 
 
 def _note(boundary: Boundary) -> None:
-    if runtime.current is not None:
-        runtime.current.note(boundary)
+    if active.runtime is not None:
+        active.runtime.note(boundary)
 
 
 def session(
@@ -55,13 +56,13 @@ def session(
     labels: Mapping[str, object] | None = None,
     metadata: Mapping[str, object] | None = None,
     correlation_id: str | None = None,
-) -> ScopeBlock:
+) -> SessionBlock:
     """A conversation. Its values reach every span inside, and `team` is the `tenant` label of their metrics.
 
     A session inside another keeps what it does not set.
     """
 
-    def narrow(outer: Scope) -> Scope:
+    def narrow(outer: SessionContext) -> SessionContext:
         before, text = outer.session, values.optional_text
         own_labels = {key: values.text(value) for key, value in values.attributes(labels).items()}
         own_metadata = values.snapshot(metadata)
@@ -76,20 +77,20 @@ def session(
         )
         return _scope(merged, outer.turn if merged.id == before.id else None)
 
-    return ScopeBlock("session", narrow)
+    return SessionBlock("session", narrow)
 
 
-def turn(input: object = None) -> ScopeBlock:
+def turn(input: object = None) -> SessionBlock:
     """One exchange of a session. `input` is what the user said; it stays off the spans."""
 
-    def narrow(outer: Scope) -> Scope:
-        wanted = runtime.current is not None and ("turn", "input") in runtime.current.wanted_content
+    def narrow(outer: SessionContext) -> SessionContext:
+        wanted = active.runtime is not None and ("turn", "input") in active.runtime.wanted_content
         return _scope(outer.session, Turn(os.urandom(8).hex(), values.snapshot(input) if wanted else None))
 
-    return ScopeBlock("turn", narrow)
+    return SessionBlock("turn", narrow)
 
 
-def _scope(session: Session, turn: Turn | None) -> Scope:
+def _scope(session: Session, turn: Turn | None) -> SessionContext:
     named = {
         keys.SESSION_ID: session.id,
         keys.TEAM: session.team,
@@ -99,4 +100,4 @@ def _scope(session: Session, turn: Turn | None) -> Scope:
         keys.TURN_ID: turn and turn.id,
     }
     attributes = values.attributes(named) | values.attributes(session.labels, keys.LABEL_PREFIX)
-    return Scope(session, turn, attributes | values.attributes(session.metadata, keys.METADATA_PREFIX))
+    return SessionContext(session, turn, attributes | values.attributes(session.metadata, keys.METADATA_PREFIX))

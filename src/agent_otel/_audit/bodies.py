@@ -6,13 +6,13 @@ from typing import cast
 
 from agent_otel._audit.observer import Noted, Part, Reached
 from agent_otel._audit.records import RUN, Draft, draft, sha256
-from agent_otel._core.facts import Decision, Occasion, Refusal
-from agent_otel._core.moments import iso_time
-from agent_otel._core.operation import AuditMode, Operation
-from agent_otel._core.redaction.redactor import Redactor
-from agent_otel._core.scope import correlation_id
-from agent_otel._core.settings import Settings
-from agent_otel._core.values import CUT, Json, cut
+from agent_otel._config.settings import Settings
+from agent_otel._model.events import Decision, EventContext, Refusal
+from agent_otel._model.operation import AuditMode, Operation
+from agent_otel._model.session import correlation_id
+from agent_otel._model.times import iso_time
+from agent_otel._model.values import CUT, Json, cut
+from agent_otel._redaction.redactor import Redactor
 
 _MAX_TEXT_LENGTH = 1024
 _MAX_SNAPSHOT_LENGTH = 64 * 1024
@@ -24,7 +24,7 @@ class Bodies:
         self._redactor, self._settings = Redactor(settings.redact_keys), settings
 
     def draft_of(self, part: Part) -> Draft:
-        about, session = part.about, part.about.scope.session
+        about, session = part.about, part.about.session_context.session
         trace_id = f"{about.trace_id:032x}" if about.trace_id else None
         body = self._texts(
             correlation_id=self._correlation_id(about),
@@ -38,11 +38,11 @@ class Bodies:
 
     def _entry(self, entry: Reached | Noted, of_record: Json) -> Json:
         fields = self._operation(entry) if isinstance(entry, Reached) else self._fact(entry)
-        own = self._correlation_id(entry.operation if isinstance(entry, Reached) else entry.occasion)
+        own = self._correlation_id(entry.operation if isinstance(entry, Reached) else entry.where)
         return fields if own == of_record else fields | {"correlation_id": own}
 
-    def _correlation_id(self, about: Operation | Occasion) -> str | None:
-        found = correlation_id(about.scope, self._settings.correlation_id, about.trace_id)
+    def _correlation_id(self, about: Operation | EventContext) -> str | None:
+        found = correlation_id(about.session_context, self._settings.correlation_id, about.trace_id)
         return found and self._text(found)
 
     def _operation(self, reached: Reached) -> dict[str, Json]:
@@ -65,16 +65,18 @@ class Bodies:
         return fields
 
     def _fact(self, noted: Noted) -> dict[str, Json]:
-        fact, occasion, mode = noted
-        if isinstance(fact, Decision):
-            entry_type, name = "decision", fact.description
-            content = self._content(mode, chosen=fact.chosen, alternatives=fact.alternatives, reasoning=fact.reasoning)
-        elif isinstance(fact, Refusal):
-            entry_type, name, content = "refusal", fact.reason, {}
+        event, where, mode = noted
+        if isinstance(event, Decision):
+            entry_type, name = "decision", event.description
+            content = self._content(
+                mode, chosen=event.chosen, alternatives=event.alternatives, reasoning=event.reasoning
+            )
+        elif isinstance(event, Refusal):
+            entry_type, name, content = "refusal", event.reason, {}
         else:
-            entry_type, name, content = "signal", fact.type, self._content(mode, text=fact.text)
-        place = {"parent_id": _hex(occasion.operation.id if occasion.operation else None)}
-        return {"type": entry_type, **place, "ts": iso_time(occasion.time_ns), "name": self._text(name), **content}
+            entry_type, name, content = "signal", event.type, self._content(mode, text=event.text)
+        place = {"parent_id": _hex(where.operation.id if where.operation else None)}
+        return {"type": entry_type, **place, "ts": iso_time(where.time_ns), "name": self._text(name), **content}
 
     def _text(self, text: str) -> str:
         return cut(self._redactor.text(text), _MAX_TEXT_LENGTH)

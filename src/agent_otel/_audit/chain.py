@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from typing import Protocol
 
 from agent_otel._audit.records import AuditError, Draft, Head, Sign, Stored
-from agent_otel._core.setting_types import is_postgres_url
-from agent_otel._core.settings import Settings
+from agent_otel._config.parsers import is_postgres_url
+from agent_otel._config.settings import Settings
 from agent_otel._db.database import StoreError
 
 
@@ -46,10 +46,10 @@ class Chain(Protocol):
 
 def chain_at(location: str, settings: Settings, *, read_only: bool = False, busy_seconds: float = 60) -> Chain:
     if not is_postgres_url(location):
-        from agent_otel._audit.in_file import FileChain
+        from agent_otel._audit.file_chain import FileChain
 
         return FileChain(location, busy_seconds)
-    from agent_otel._audit.in_postgres import PostgresChain
+    from agent_otel._audit.postgres_chain import PostgresChain
 
     try:
         return PostgresChain(location, settings, read_only)

@@ -12,11 +12,11 @@ from agent_otel._audit.chain import Chain, chain_at
 from agent_otel._audit.purges import Purges
 from agent_otel._audit.records import PURGE, AuditError, Stored
 from agent_otel._audit.replay import AuditedRun, runs_named
-from agent_otel._audit.verifying import Verification, expected_head, verified
-from agent_otel._core import setting_types as types
-from agent_otel._core import settings
-from agent_otel._core.moments import iso_time
-from agent_otel._core.values import Json
+from agent_otel._audit.verification import Verification, expected_head, verified
+from agent_otel._config import parsers as types
+from agent_otel._config import settings
+from agent_otel._model.times import iso_time
+from agent_otel._model.values import Json
 
 Path = str | os.PathLike[str]
 _MAX_DAYS = 20_000

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from typing import BinaryIO
 
 from agent_otel._audit.records import sha256
-from agent_otel._core import folders
-from agent_otel._core.files import create_private
+from agent_otel._config import files
+from agent_otel._config.files import create_private
 
 
 def _stem(where: str) -> str:
-    return os.path.join(folders.data_folder(), "audit-gaps", sha256(where)[:16])
+    return os.path.join(files.data_folder(), "audit-gaps", sha256(where)[:16])
 
 
 def leave_note(where: str, count: int) -> None:

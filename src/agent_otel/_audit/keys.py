@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from agent_otel._audit.records import AuditError, Sign, Stored
-from agent_otel._core import extras
-from agent_otel._core.documents import read_text
+from agent_otel._config import extras
+from agent_otel._config.documents import read_text
 
 
 def _library() -> tuple[Any, Any]:

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from agent_otel._audit.records import Draft
-from agent_otel._core import forks, health
-from agent_otel._core.facts import Decision, Fact, Occasion, Refusal, Signal
-from agent_otel._core.observer import ALL_CONTENT, Observer
-from agent_otel._core.operation import Audit, AuditMode, Details, Operation
-from agent_otel._core.sizes import size_of
 from agent_otel._delivery.queue import DeliveryQueue
+from agent_otel._delivery.sizes import size_of
+from agent_otel._model.events import AgentEvent, Decision, EventContext, Refusal, Signal
+from agent_otel._model.operation import Audit, AuditMode, Details, Operation
+from agent_otel._model.protocols import ALL_CONTENT, Observer
+from agent_otel._runtime import forks, health
 
 _PART_SECONDS = 1
 _PART_BYTES = 256 * 1024
@@ -29,15 +29,15 @@ class Reached(NamedTuple):
 
 
 class Noted(NamedTuple):
-    fact: Decision | Refusal | Signal
-    occasion: Occasion
+    event: Decision | Refusal | Signal
+    where: EventContext
     mode: AuditMode
 
 
 @dataclass(slots=True, eq=False)
 class Part:
     id: str
-    about: Operation | Occasion
+    about: Operation | EventContext
     entries: dict[object, Reached | Noted] = field(default_factory=dict)
     size: int = 0
     begun_at: float = field(default_factory=time.monotonic)
@@ -51,10 +51,10 @@ class AuditObserver(Observer):
 
     def __init__(self, queue: DeliveryQueue[Part], default_mode: AuditMode) -> None:
         self._queue, self.audit_mode = queue, default_mode
-        self._start_afresh()
-        forks.in_child_while_alive(self._start_afresh)
+        self._reset_after_fork()
+        forks.in_child_while_alive(self._reset_after_fork)
 
-    def _start_afresh(self) -> None:
+    def _reset_after_fork(self) -> None:
         self._parts: dict[str, Part] = {}  # oldest first
 
     def started(self, operation: Operation) -> None:
@@ -67,17 +67,17 @@ class AuditObserver(Observer):
             if operation.id == audit.root_id:
                 self._write(audit.id)
 
-    def noted(self, fact: Fact, occasion: Occasion) -> None:
-        if not isinstance(fact, Decision | Refusal | Signal):
+    def event_occurred(self, event: AgentEvent, where: EventContext) -> None:
+        if not isinstance(event, Decision | Refusal | Signal):
             return
-        size = size_of(fact)
-        if occasion.operation is None:
+        size = size_of(event)
+        if where.operation is None:
             if self.audit_mode != "off":
                 audit = Audit.new(0, self.audit_mode)
-                self._add(audit.id, occasion, object(), Noted(fact, occasion, audit.mode), size)
+                self._add(audit.id, where, object(), Noted(event, where, audit.mode), size)
                 self._write(audit.id)
-        elif (own := occasion.operation.audit) is not None:
-            self._add(own.id, occasion.operation, object(), Noted(fact, occasion, own.mode), size)
+        elif (own := where.operation.audit) is not None:
+            self._add(own.id, where.operation, object(), Noted(event, where, own.mode), size)
 
     def tick(self) -> None:
         due = time.monotonic() - _PART_SECONDS
@@ -97,7 +97,9 @@ class AuditObserver(Observer):
             entry, size = entry._replace(details=bare, lacks_content=True), 0
         self._add(audit.id, operation, operation, entry, size)  # its end takes the place of an unwritten start
 
-    def _add(self, audit_id: str, about: Operation | Occasion, key: object, entry: Reached | Noted, size: int) -> None:
+    def _add(
+        self, audit_id: str, about: Operation | EventContext, key: object, entry: Reached | Noted, size: int
+    ) -> None:
         part = self._parts.get(audit_id) or self._parts.setdefault(audit_id, Part(audit_id, about))
         part.entries[key] = entry
         part.size += _ENTRY_BYTES + size

@@ -7,8 +7,8 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from agent_otel._core.moments import iso_time
-from agent_otel._core.values import Json
+from agent_otel._model.times import iso_time
+from agent_otel._model.values import Json
 
 FORMAT = 1
 RUN, GAP, PURGE = "run", "gap", "purge"

@@ -7,7 +7,7 @@ from typing import Any
 
 from agent_otel._audit.chain import Snapshot
 from agent_otel._audit.records import RUN, AuditError, parsed
-from agent_otel._core.values import Json
+from agent_otel._model.values import Json
 
 Part = tuple[dict[str, Any], dict[str, Any] | None]  # header and body
 

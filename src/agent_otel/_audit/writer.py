@@ -9,10 +9,10 @@ from agent_otel._audit.bodies import Bodies
 from agent_otel._audit.chain import Chain
 from agent_otel._audit.observer import Part
 from agent_otel._audit.records import GAP, AuditError, Draft, Sign, draft
-from agent_otel._core import forks, health
-from agent_otel._core.settings import Settings
+from agent_otel._config.settings import Settings
 from agent_otel._delivery.failures import Retry
 from agent_otel._delivery.queue import Sender
+from agent_otel._runtime import forks, health
 
 
 class _Gap(NamedTuple):
@@ -27,11 +27,11 @@ class AuditWriter(Sender[Part]):
     def __init__(self, chain: Chain, sign: Sign | None, settings: Settings) -> None:
         self._chain, self._sign, self._bodies = chain, sign, Bodies(settings)
         self.head: str | None = None
-        self._start_afresh()
-        forks.in_child_while_alive(self._start_afresh)
+        self._reset_after_fork()
+        forks.in_child_while_alive(self._reset_after_fork)
         health.watch_level(health.AUDIT_HEAD_AGE, self._head_age)
 
-    def _start_afresh(self) -> None:
+    def _reset_after_fork(self) -> None:
         self._written_at = time.monotonic()
         self._lost = self._lost_and_recorded = 0
         self._gap: _Gap | None = None  # drafted once, so that a retry repeats none

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from agent_otel._cli import audit, changes, control, export, queries, servers, show, status
-from agent_otel._core.version import __version__
+from agent_otel._version import __version__
 
 # Tracebacks show no local variables, which may hold a key.
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)

@@ -10,7 +10,7 @@ import typer
 from agent_otel import audit
 from agent_otel._cli.options import YesOption
 from agent_otel._cli.output import Format, FormatOption, confirm, escaped, fail, report, write, write_json, write_table
-from agent_otel._core.values import Json, as_text, cut
+from agent_otel._model.values import Json, as_text, cut
 
 ChainArgument = Annotated[str | None, typer.Argument(help="A file or a PostgreSQL URL. By default OTEL_AGENT_AUDIT.")]
 _BAR_STEPS = 1000

@@ -6,7 +6,7 @@ import typer
 
 from agent_otel._cli.options import StoreOption, YesOption, opened
 from agent_otel._cli.output import Format, FormatOption, confirm, report
-from agent_otel._store import internal
+from agent_otel._readers import store_access
 
 SessionArgument = Annotated[str, typer.Argument(help="A session's id, or the start of it.")]
 
@@ -44,7 +44,7 @@ def prune(
 ) -> None:
     """Delete the sessions that have been idle since before a moment."""
     with opened(store, writes=True) as source:
-        if not yes and (count := internal.prune(source, older_than, dry_run=True)):
+        if not yes and (count := store_access.prune(source, older_than, dry_run=True)):
             confirm(f"Delete {count:,} sessions?")
-        count = internal.prune(source, older_than)
+        count = store_access.prune(source, older_than)
     report({"deleted_sessions": count}, f"Deleted {count:,} sessions", format)

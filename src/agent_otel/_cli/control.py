@@ -10,7 +10,7 @@ from agent_otel._cli.options import StoreOption, opened
 from agent_otel._cli.output import Format, FormatOption, write, write_json, write_table
 from agent_otel._control.agents import SignalType
 from agent_otel._control.registry import OUTCOMES, RunningAgent, registry_of
-from agent_otel._core.figures import dollars, duration
+from agent_otel._readers.formatting import dollars, duration
 
 IdArgument = Annotated[str, typer.Argument(help="An agent's id, the start of it, or its name.")]
 WaitOption = Annotated[float, typer.Option(min=0, max=86_400, help="Seconds to wait for the signal to be taken.")]

@@ -12,9 +12,9 @@ import typer
 
 from agent_otel._cli.options import Filters, StoreOption, opened, with_filters
 from agent_otel._cli.output import fail, table_line
-from agent_otel._core import extras
-from agent_otel._core.values import to_plain
-from agent_otel._store import internal
+from agent_otel._config import extras
+from agent_otel._model.values import to_plain
+from agent_otel._readers import store_access
 
 
 class ExportFormat(enum.StrEnum):
@@ -37,19 +37,19 @@ def export(
     """Write every event, with the runs and steps that caused them."""
     with opened(store) as source:
         source.events(limit=0, **filters)  # a bad filter fails here, before the file is touched
-        events = internal.every_event(source, filters)  # type: ignore[arg-type]
+        events = store_access.every_event(source, filters)  # type: ignore[arg-type]
         lines: Iterable[str] = (json.dumps(to_plain(event)) for event in events)
         if format is ExportFormat.turtle:
             if not extras.is_installed("rdf"):
                 fail(extras.advice("Turtle", "rdf"))
-            from agent_otel._store.rdf import turtle
+            from agent_otel._readers.turtle import turtle
 
             lines = turtle(events)
         elif format is ExportFormat.markdown:
             head = ("id", "timestamp", "type", "agent", "name", "status", "cause_id")
             rows = ([getattr(event, name) for name in head] for event in events)
             lines = (table_line(row) for part in ([head, ["---"] * len(head)], rows) for row in part)
-        _write(lines, output, internal.location_of(source))
+        _write(lines, output, store_access.location_of(source))
 
 
 def _write(lines: Iterable[str], path: str | None, store_path: str) -> None:

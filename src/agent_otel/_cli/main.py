@@ -2,7 +2,7 @@
 
 import sys
 
-from agent_otel._core import extras
+from agent_otel._config import extras
 
 
 def main() -> None:

@@ -16,9 +16,9 @@ from textual.widgets import DataTable, Footer, Input, Static
 from agent_otel._cli.control import AGENT_COLUMNS, agent_row
 from agent_otel._control.agents import SignalType
 from agent_otel._control.registry import OUTCOMES, registry_of
-from agent_otel._core.figures import clock, dollars
-from agent_otel._core.values import as_text, cut, printable
-from agent_otel._store.internal import open_existing
+from agent_otel._model.values import as_text, cut, printable
+from agent_otel._readers.formatting import clock, dollars
+from agent_otel._readers.store_access import open_existing
 from agent_otel.store import SessionRecord, StoreError, TelemetryStore, TurnRecord, open_store
 
 _REFRESH_SECONDS = 1

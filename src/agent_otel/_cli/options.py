@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from agent_otel._cli.output import fail
-from agent_otel._store.internal import EmptyError, open_existing
+from agent_otel._readers.store_access import EmptyError, open_existing
 from agent_otel.store import StoreError, TelemetryStore, open_store
 
 StoreOption = Annotated[

@@ -9,7 +9,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from agent_otel._core.values import printable, to_plain
+from agent_otel._model.values import printable, to_plain
 
 
 class Format(enum.StrEnum):

@@ -7,9 +7,9 @@ import typer
 
 from agent_otel._cli.options import Filters, LimitOption, StoreOption, opened, with_filters
 from agent_otel._cli.output import Format, FormatOption, write, write_json, write_table
-from agent_otel._core.figures import clock, dollars, duration
-from agent_otel._core.values import as_text, cut
-from agent_otel._store.internal import FACT_TYPES
+from agent_otel._model.values import as_text, cut
+from agent_otel._readers.formatting import clock, dollars, duration
+from agent_otel._readers.store_access import FACT_TYPES
 from agent_otel.store import CostGroup, CostSummary, EventRecord
 
 T = TypeVar("T")

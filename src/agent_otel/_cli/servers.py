@@ -7,7 +7,7 @@ import typer
 
 from agent_otel._cli.options import LimitOption, StoreOption, explained
 from agent_otel._cli.output import fail
-from agent_otel._core import extras
+from agent_otel._config import extras
 
 
 def _require(feature: str, extra: str) -> None:

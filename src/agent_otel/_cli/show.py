@@ -9,10 +9,9 @@ import typer
 from agent_otel._cli.options import StoreOption, opened
 from agent_otel._cli.output import Format, FormatOption, escaped, fail, write, write_json, write_table
 from agent_otel._cli.queries import summary_of
-from agent_otel._core.figures import clock, dollars, duration
-from agent_otel._core.trees import depth_first
-from agent_otel._core.values import as_text, cut
-from agent_otel._store.internal import FACT_TYPES
+from agent_otel._model.values import as_text, cut
+from agent_otel._readers.formatting import clock, depth_first, dollars, duration
+from agent_otel._readers.store_access import FACT_TYPES
 from agent_otel.store import EventRecord, OperationRecord, SessionDetail, SessionRecord, TurnRecord
 
 _TEXT_LENGTH = 60

@@ -3,7 +3,7 @@
 import typer
 
 from agent_otel._cli.output import Format, FormatOption, escaped, fail, write, write_json, write_table
-from agent_otel._core import extras
+from agent_otel._config import extras
 
 
 def status(format: FormatOption = Format.terminal) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from threading import get_ident
 from typing import Literal, NamedTuple
 
-from agent_otel._core.operation import Operation
+from agent_otel._model.operation import Operation
 
 SignalType = Literal["pause", "resume", "kill", "direct", "connect"]
 
@@ -18,7 +18,7 @@ class Received(NamedTuple):
 
 @dataclass(eq=False)
 class Agent:
-    """Changed only under `serial`'s lock."""
+    """Changed only under the process lock."""
 
     operation: Operation
     parent: "Agent | None"

@@ -6,25 +6,25 @@ from threading import get_ident
 
 from agent_otel._control.agents import Agent, Received
 from agent_otel._control.observer import AgentsObserver
-from agent_otel._core import forks, runtime
-from agent_otel._core.control import KILL_MESSAGE, Killed
-from agent_otel._core.facts import Signal
-from agent_otel._core.guard import guarded
-from agent_otel._core.serial import result_of, serially
+from agent_otel._model.events import Signal
+from agent_otel._model.protocols import KILL_MESSAGE, Killed, Runtime
+from agent_otel._runtime import forks
+from agent_otel._runtime.guard import guarded
+from agent_otel._runtime.lock import read_locked, run_locked
 
 
 class SignalGate:
-    def __init__(self, observer: AgentsObserver, configured: runtime.Runtime) -> None:
+    def __init__(self, observer: AgentsObserver, configured: Runtime) -> None:
         self._observer, self._runtime = observer, configured
-        self._start_afresh()
-        forks.in_child_while_alive(self._start_afresh)
+        self._reset_after_fork()
+        forks.in_child_while_alive(self._reset_after_fork)
 
-    def _start_afresh(self) -> None:
+    def _reset_after_fork(self) -> None:
         self.has_signals = False
         self.taken: deque[tuple[str, int]] = deque()  # of which the store does not know yet
 
     def receive(self, signals: list[tuple[str, Received]]) -> None:
-        serially(self._receive, signals)
+        run_locked(self._receive, signals)
 
     def _receive(self, signals: list[tuple[str, Received]]) -> None:
         agents = self._observer.agents
@@ -45,7 +45,7 @@ class SignalGate:
             return False
         if thread_is_shared and not any(agent.thread == get_ident() for agent in agents):
             can_wait = False
-        serially(self._take_orders, agents, can_wait)
+        run_locked(self._take_orders, agents, can_wait)
         if killed := next((agent for agent in agents if agent.is_killed), None):
             if _is_unwinding():
                 return False
@@ -53,7 +53,7 @@ class SignalGate:
         return can_wait and any(agent.is_paused for agent in agents)
 
     def take_directives(self) -> list[str]:
-        return result_of(self._take_directives, self._around_caller() or []) or []
+        return read_locked(self._take_directives, self._around_caller() or []) or []
 
     @guarded
     def _around_caller(self) -> list[Agent]:

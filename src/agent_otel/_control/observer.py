@@ -2,14 +2,14 @@
 
 from collections import OrderedDict, deque
 
+from agent_otel._config.settings import Settings
 from agent_otel._control.agents import Agent
-from agent_otel._core import forks, health
-from agent_otel._core.facts import Boundary, Fact, Occasion
-from agent_otel._core.observer import Observer, content_named_by
-from agent_otel._core.operation import Operation
-from agent_otel._core.scope import Turn
-from agent_otel._core.settings import Settings
-from agent_otel._core.values import Json
+from agent_otel._model.events import AgentEvent, Boundary, EventContext
+from agent_otel._model.operation import Operation
+from agent_otel._model.protocols import Observer, content_named_by
+from agent_otel._model.session import Turn
+from agent_otel._model.values import Json
+from agent_otel._runtime import forks, health
 
 _MAX_RELAYED = 1000
 _MAX_KILLED = 10_000
@@ -18,10 +18,10 @@ _MAX_KILLED = 10_000
 class AgentsObserver(Observer):
     def __init__(self, settings: Settings) -> None:
         self.wanted_content = content_named_by(settings.capture) & {("turn", "input")}
-        self._start_afresh()
-        forks.in_child_while_alive(self._start_afresh)
+        self._reset_after_fork()
+        forks.in_child_while_alive(self._reset_after_fork)
 
-    def _start_afresh(self) -> None:
+    def _reset_after_fork(self) -> None:
         self.agents: dict[str, Agent] = {}
         self.finished_turns: deque[tuple[Agent, tuple[str, ...], Json]] = deque()  # with the peers that get each
         self._nearest: dict[int, Agent] = {}  # by open operation
@@ -64,10 +64,10 @@ class AgentsObserver(Observer):
                 del self._by_name[name]
             agent.is_paused = False  # nobody could resume what outlives it
             agent.orders.clear()
-            if operation.scope.turn is not None:  # a turn around an agent is over for it
-                self._relay([agent], operation.scope.turn)
+            if operation.session_context.turn is not None:  # a turn around an agent is over for it
+                self._relay([agent], operation.session_context.turn)
 
-    def used(self, operation: Operation) -> None:
+    def usage_known(self, operation: Operation) -> None:
         if (agent := self.agent_of(operation)) is not None:
             self._unpriced[operation] = agent
         for enclosing in _lineage(agent):
@@ -75,14 +75,19 @@ class AgentsObserver(Observer):
             enclosing.output_tokens += operation.usage.output if operation.usage else 0
             enclosing.unpriced_requests += 1
 
-    def priced(self, operation: Operation) -> None:
+    def cost_known(self, operation: Operation) -> None:
         for enclosing in _lineage(self._unpriced.pop(operation, None)):
             enclosing.cost += operation.cost or 0
             enclosing.unpriced_requests -= operation.cost is not None
 
-    def noted(self, fact: Fact, occasion: Occasion) -> None:
-        if isinstance(fact, Boundary) and fact.of == "turn" and fact.status is not None and fact.scope.turn:
-            self._relay(_lineage(self.agent_of(occasion.operation)), fact.scope.turn)
+    def event_occurred(self, event: AgentEvent, where: EventContext) -> None:
+        if (
+            isinstance(event, Boundary)
+            and event.of == "turn"
+            and event.status is not None
+            and event.session_context.turn
+        ):
+            self._relay(_lineage(self.agent_of(where.operation)), event.session_context.turn)
 
     def _relay(self, agents: list[Agent], turn: Turn) -> None:
         """Once to each peer of any of the agents whose turn it was."""

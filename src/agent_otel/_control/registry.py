@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from agent_otel._control.agents import SignalType
-from agent_otel._control.listening import listen
-from agent_otel._core.values import encodable
+from agent_otel._control.notifications import listen
 from agent_otel._db.database import Connection, Database, StoreError
+from agent_otel._model.values import encodable
 from agent_otel._store.reader import TelemetryStore
 from agent_otel._store.schema import AGENTS, EVENTS_CHANNEL, PROCESSES, SIGNALS, SIGNALS_CHANNEL, STALE_US
 

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 import streamlit as st
 
 from agent_otel._dashboard import markup, session_page, summaries
-from agent_otel._store.internal import EmptyError
+from agent_otel._readers.store_access import EmptyError
 from agent_otel.store import StoreError, TelemetryStore, open_store
 
 _PAGES = {

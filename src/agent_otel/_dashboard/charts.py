@@ -6,7 +6,7 @@ from typing import Any
 
 import streamlit as st
 
-from agent_otel._core.values import cut, printable
+from agent_otel._model.values import cut, printable
 
 _LABEL_FORMATS = {"hour": "%b %d %H:%M", "day": "%b %d", "week": "%b %d", "month": "%b %Y"}
 _SECONDS = {"hour": 3600, "day": 86_400, "week": 7 * 86_400, "month": 28 * 86_400}

@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 import streamlit as st
 
-from agent_otel._core.values import printable
+from agent_otel._model.values import printable
 
 BLUE, RED, GREEN, AMBER, PURPLE, GREY = "#3b82f6", "#e5484d", "#30a46c", "#e59b16", "#8e6bd8", "#8b8d98"
 STYLE = f"""<style>

@@ -8,8 +8,8 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-from agent_otel._core.prices import bundled
-from agent_otel._store.internal import EmptyError
+from agent_otel._pricing import bundled
+from agent_otel._readers.store_access import EmptyError
 from agent_otel.store import open_store
 
 _ADDRESS = "127.0.0.1"

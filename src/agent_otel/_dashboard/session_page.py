@@ -7,12 +7,11 @@ from datetime import UTC, datetime
 
 import streamlit as st
 
-from agent_otel._core.figures import clock, dollars, duration
-from agent_otel._core.trees import depth_first
-from agent_otel._core.values import Json, as_text, cut
 from agent_otel._dashboard import markup
 from agent_otel._dashboard.markup import Html, tag
-from agent_otel._store.internal import FACT_TYPES
+from agent_otel._model.values import Json, as_text, cut
+from agent_otel._readers.formatting import clock, depth_first, dollars, duration
+from agent_otel._readers.store_access import FACT_TYPES
 from agent_otel.store import EventRecord, OperationRecord, SessionDetail, TelemetryStore
 
 _MAX_ENTRIES = 2000

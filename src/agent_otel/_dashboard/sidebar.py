@@ -5,8 +5,8 @@ from typing import Any
 
 import streamlit as st
 
-from agent_otel._core.status import STATUSES
-from agent_otel._store.internal import Choices, choices
+from agent_otel._model.status import STATUSES
+from agent_otel._readers.store_access import Choices, choices
 from agent_otel.store import TelemetryStore
 
 _PERIODS = {"Last hour": "1h", "Last 24 hours": "24h", "Last 7 days": "7d", "Last 30 days": "30d"}

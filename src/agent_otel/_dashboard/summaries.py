@@ -6,9 +6,9 @@ from datetime import UTC, datetime
 
 import streamlit as st
 
-from agent_otel._core.figures import clock, dollars, duration
 from agent_otel._dashboard import charts, markup, sidebar
-from agent_otel._store.internal import Bucket, timeline
+from agent_otel._readers.formatting import clock, dollars, duration
+from agent_otel._readers.store_access import Bucket, timeline
 from agent_otel.store import CostGroup, TelemetryStore
 
 _PAGE_LENGTH = 50

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from agent_otel._core.threads import quietly
+from agent_otel._runtime.threads import quietly
 
 Parameters = Sequence[object]
 

@@ -1,8 +1,8 @@
 """Opens the database at a location."""
 
-from agent_otel._core import extras
-from agent_otel._core.setting_types import is_postgres_url
-from agent_otel._core.settings import Settings
+from agent_otel._config import extras
+from agent_otel._config.parsers import is_postgres_url
+from agent_otel._config.settings import Settings
 from agent_otel._db.database import Database, Schema, StoreError
 
 

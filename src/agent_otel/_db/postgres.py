@@ -11,9 +11,9 @@ import psycopg
 from psycopg.conninfo import conninfo_to_dict
 from psycopg_pool import ConnectionPool
 
-from agent_otel._core import forks
-from agent_otel._core.threads import is_ours
 from agent_otel._db.database import Connection, Database, Parameters, Schema, StoreError, UnavailableError
+from agent_otel._runtime import forks
+from agent_otel._runtime.threads import is_ours
 
 _POOL_NAME = "agent-otel"
 _WAIT_SECONDS = 10

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from agent_otel._core.files import create_private
+from agent_otel._config.files import create_private
 from agent_otel._db.database import Connection, Database, EmptyError, Parameters, Schema, StoreError, UnavailableError
 
 _LASTING = ("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_PERM")

@@ -7,11 +7,11 @@ from typing import Any
 
 import requests
 
-from agent_otel._core import forks
-from agent_otel._core.threads import import_ahead
-from agent_otel._core.values import number
-from agent_otel._core.version import __version__
 from agent_otel._delivery.failures import NotFound, Refused, Retry, TooLarge
+from agent_otel._model.values import number
+from agent_otel._runtime import forks
+from agent_otel._runtime.threads import import_ahead
+from agent_otel._version import __version__
 
 _MAX_RESPONSE_BYTES = 65_536
 _RETRIED = (429, 502, 503, 504)

@@ -6,8 +6,8 @@ import time
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
-from agent_otel._core import log
 from agent_otel._delivery.queue import DeliveryQueue, Limits, Sender
+from agent_otel._runtime import log
 
 T = TypeVar("T")
 
@@ -55,7 +55,7 @@ class Outbox:
 
     def _close(self, queues: list[DeliveryQueue[Any]], deadline: float) -> None:
         left = [(queue, queue.close(deadline)) for queue in queues]
-        losses = [f"{queue.name}: {count} ({queue.condition.cause or 'no answer'})" for queue, count in left if count]
+        losses = [f"{queue.name}: {count} ({queue.state.cause or 'no answer'})" for queue, count in left if count]
         if losses:
             log.say(
                 logging.WARNING, f"lost at shutdown, not delivered in {self._exit_seconds:g} s: {'; '.join(losses)}"

@@ -9,11 +9,11 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Generic, NamedTuple, TypeVar
 
-from agent_otel._core import forks, health, log
-from agent_otel._core.guard import report_bug
-from agent_otel._core.threads import halt_if_inherited, start_thread
-from agent_otel._delivery.condition import Condition
+from agent_otel._delivery.destination_state import DestinationState
 from agent_otel._delivery.failures import Failure, Refused, Retry, TooLarge, Unsupported
+from agent_otel._runtime import forks, health, log
+from agent_otel._runtime.guard import report_bug
+from agent_otel._runtime.threads import halt_if_inherited, start_thread
 
 T = TypeVar("T")
 
@@ -57,12 +57,12 @@ class DeliveryQueue(Generic[T]):
     def __init__(self, name: str, sender: Sender[T], limits: Limits) -> None:
         self.name, self._sender, self._limits = name, sender, limits
         self._closed = False
-        self._start_afresh()
-        forks.in_child_while_alive(self._start_afresh)
+        self._reset_after_fork()
+        forks.in_child_while_alive(self._reset_after_fork)
         health.watch_buffer(name, self._fullness)
 
-    def _start_afresh(self) -> None:
-        self.condition = Condition(self.name, self._sender.where)
+    def _reset_after_fork(self) -> None:
+        self.state = DestinationState(self.name, self._sender.where)
         self._lock = threading.RLock()  # reentrant: a finalizer may put while its thread is in here
         self._changed = threading.Condition(self._lock)
         self._waiting: deque[tuple[int, T, int]] = deque()  # number, item, size
@@ -228,13 +228,13 @@ class DeliveryQueue(Generic[T]):
         if self._closed:
             return
         if failure is None:
-            self.condition.succeeded()
+            self.state.succeeded()
         elif isinstance(failure, Unsupported):
             log.once.warn((self.name, "unsupported"), str(failure))
         elif not isinstance(failure, TooLarge):
-            self.condition.failed(failure)
+            self.state.failed(failure)
         elif length == 1:
-            self.condition.failed(Refused("one is too large for it"))
+            self.state.failed(Refused("one is too large for it"))
 
     def _settle(self, batch: list[T], failure: Failure | None) -> None:
         entries, self._in_flight = self._in_flight, []

@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from agent_otel._core.operation import Kind
-from agent_otel._core.usage import Usage
+from agent_otel._model.operation import Kind
+from agent_otel._model.usage import Usage
 
 Attributes = Mapping[str, Any]
 

@@ -4,10 +4,10 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from agent_otel._core import health
-from agent_otel._core.usage import token_count
-from agent_otel._core.values import encodable, number
 from agent_otel._dialects.base import Attributes
+from agent_otel._model.values import encodable, number
+from agent_otel._pricing.tokens import token_count
+from agent_otel._runtime import health
 
 
 def first_text(attributes: Attributes, *keys: str) -> str | None:

@@ -5,11 +5,11 @@ Written by the official instrumentors, the Anthropic SDK, Pydantic AI, Strands a
 
 from collections.abc import Mapping
 
-from agent_otel._core import keys
-from agent_otel._core.operation import Kind
-from agent_otel._core.usage import usage_from
 from agent_otel._dialects.base import Attributes, Dialect, Reading, SpanView
 from agent_otel._dialects.fields import counts_in, first_cost, first_text
+from agent_otel._model import keys
+from agent_otel._model.operation import Kind
+from agent_otel._pricing.tokens import usage_from
 
 OPERATIONS: dict[str, Kind] = {
     "invoke_workflow": "workflow",

@@ -4,12 +4,13 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from agent_otel._core.operation import Kind
-from agent_otel._core.usage import Usage, token_count, usage_from
 from agent_otel._dialects import genai, langchain
 from agent_otel._dialects.base import Attributes, Dialect, Reading, SpanView
 from agent_otel._dialects.fields import first_cost, first_text, json_object
 from agent_otel._dialects.provider_usage import provider_usage, usage_object
+from agent_otel._model.operation import Kind
+from agent_otel._model.usage import Usage
+from agent_otel._pricing.tokens import token_count, usage_from
 
 _PREFIX = "langfuse.observation."
 _KINDS: dict[str, Kind] = {

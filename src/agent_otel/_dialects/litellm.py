@@ -3,11 +3,11 @@
 import ast
 import re
 
-from agent_otel._core import health
 from agent_otel._dialects import genai
 from agent_otel._dialects.base import Dialect, Reading, SpanView
 from agent_otel._dialects.fields import first_text
 from agent_otel._dialects.provider_usage import provider_usage, usage_object
+from agent_otel._runtime import health
 
 _RAW_KEY = re.compile(r"llm\.\w+\.")
 _MAX_USAGE_LENGTH = 4096

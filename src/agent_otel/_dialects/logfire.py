@@ -1,11 +1,11 @@
 """Logfire's own instrumentation. Model calls follow the conventions; the rest is known by its message template."""
 
-from agent_otel._core.operation import Kind
-from agent_otel._core.values import number
 from agent_otel._dialects import genai
 from agent_otel._dialects.base import Dialect, Reading, SpanView
 from agent_otel._dialects.fields import first_text
 from agent_otel._dialects.provider_usage import provider_usage, usage_object
+from agent_otel._model.operation import Kind
+from agent_otel._model.values import number
 
 _TEMPLATES: dict[str, Kind] = {
     "OpenAI Agents trace:": "workflow",

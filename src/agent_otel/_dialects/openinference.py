@@ -2,10 +2,10 @@
 
 import re
 
-from agent_otel._core.operation import Kind
 from agent_otel._dialects import genai, langchain
 from agent_otel._dialects.base import Dialect, Reading, SpanView
 from agent_otel._dialects.fields import first_text, json_object
+from agent_otel._model.operation import Kind
 
 _KIND_KEY = "openinference.span.kind"
 _KINDS: dict[str, Kind] = {

@@ -1,9 +1,9 @@
 """OpenLIT."""
 
-from agent_otel._core.usage import usage_from
 from agent_otel._dialects import genai
 from agent_otel._dialects.base import Dialect, Reading, SpanView
 from agent_otel._dialects.fields import counts_in
+from agent_otel._pricing.tokens import usage_from
 
 
 def read(span: SpanView) -> Reading | None:

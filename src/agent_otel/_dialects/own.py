@@ -1,10 +1,10 @@
 """The spans of our own decorators."""
 
-from agent_otel._core import keys
-from agent_otel._core.operation import KINDS
 from agent_otel._dialects import genai
 from agent_otel._dialects.base import Attributes, Dialect, Reading
 from agent_otel._dialects.fields import first_text
+from agent_otel._model import keys
+from agent_otel._model.operation import KINDS
 
 # With these keys alone, there is nothing to read but a kind and a name.
 _BARE = frozenset((keys.KIND, keys.NAME, keys.OPERATION, keys.TOOL_NAME, keys.WORKFLOW_NAME, keys.READS, keys.WRITES))

@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from agent_otel._core import health
-from agent_otel._core.usage import Usage, usage_from
 from agent_otel._dialects.fields import counts_in, json_object
+from agent_otel._model.usage import Usage
+from agent_otel._pricing.tokens import usage_from
+from agent_otel._runtime import health
 
 _SPELLINGS = {
     "prompt_tokens": "input",

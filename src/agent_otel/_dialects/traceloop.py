@@ -1,10 +1,10 @@
 """Traceloop's OpenLLMetry."""
 
-from agent_otel._core import keys
-from agent_otel._core.operation import Kind
 from agent_otel._dialects import genai
 from agent_otel._dialects.base import Dialect, Reading, SpanView
 from agent_otel._dialects.fields import first_text
+from agent_otel._model import keys
+from agent_otel._model.operation import Kind
 
 _KIND_KEY = "traceloop.span.kind"
 _KINDS: dict[str, Kind] = {

@@ -3,14 +3,25 @@
 from collections.abc import Sequence
 
 from opentelemetry.metrics import MeterProvider, get_meter_provider
+from opentelemetry.sdk.trace import SpanProcessor
+from opentelemetry.sdk.trace.export import SpanExporter
+from opentelemetry.sdk.trace.sampling import Sampler
 from opentelemetry.trace import Tracer
 
-from agent_otel._core.observer import Observer
-from agent_otel._core.settings import Settings
+from agent_otel._compat.metrics import resource_of
+from agent_otel._config.settings import Settings, log_problem
+from agent_otel._delivery.outbox import Outbox
+from agent_otel._export.batching import span_limits
+from agent_otel._export.queued import ExporterSender, QueuedSpans
+from agent_otel._export.scrubbing import Scrubber
 from agent_otel._metrics.observer import MetricsObserver
-from agent_otel._otel_private import resource_of
+from agent_otel._model.protocols import Observer
+from agent_otel._pipeline import verdicts
 from agent_otel._pipeline.placement import environment_of
 from agent_otel._pipeline.processor import Pipeline
+from agent_otel._sampling.processor import KeepingProcessor
+from agent_otel._sampling.rules import KeepRules
+from agent_otel._sampling.sampler import RecordingSampler
 
 
 class MeteredPipeline(Pipeline):
@@ -25,3 +36,23 @@ class MeteredPipeline(Pipeline):
         metrics = MetricsObserver.on(meter_provider, settings)
         super().__init__(settings, [metrics, *others], environment_of(resource_of(meter_provider)), tracer)
         metrics.before_each_collection(self.catch_up)
+
+
+def keep_rules(settings: Settings) -> KeepRules:
+    return KeepRules(settings, verdicts.entity_name, verdicts.has_failed)
+
+
+def recording(head: Sampler, settings: Settings) -> RecordingSampler:
+    return head if isinstance(head, RecordingSampler) else RecordingSampler(head, keep_rules(settings))
+
+
+def queued(exporter: SpanExporter, settings: Settings) -> SpanProcessor:
+    limits = span_limits(settings, log_problem)
+    return QueuedSpans(Outbox(settings.shutdown_timeout), ExporterSender(exporter, lambda span: span), limits)
+
+
+class GuardedExports(KeepingProcessor):
+    """Around processors that are not ours, which need their spans scrubbed first."""
+
+    def __init__(self, processors: list[SpanProcessor], settings: Settings) -> None:
+        super().__init__(processors, settings, keep_rules(settings), Scrubber(settings).span)

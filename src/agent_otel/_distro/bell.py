@@ -15,7 +15,7 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
-from agent_otel._core.threads import halt_if_inherited, import_ahead, start_thread
+from agent_otel._runtime.threads import halt_if_inherited, import_ahead, start_thread
 
 _HIGH_DESCRIPTOR = 700
 _NO_DESCRIPTOR = -1

@@ -5,13 +5,14 @@ import threading
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from agent_otel._core import extras, log, runtime, settings
-from agent_otel._core.settings import OnProblem
+from agent_otel._compat.providers import global_provider, load_instrumentors, run_stock_configurator
+from agent_otel._config import extras, settings
+from agent_otel._config.settings import OnProblem
 from agent_otel._distro.telemetry import Telemetry
-from agent_otel._otel_private import global_provider, load_instrumentors, run_stock_configurator
+from agent_otel._runtime import active, log
 
 if TYPE_CHECKING:
-    from agent_otel._distro.wiring import Builder
+    from agent_otel._distro.installation import Builder
 
 _lock = threading.RLock()
 _running: tuple[Telemetry, settings.Settings] | None = None
@@ -30,7 +31,7 @@ def configure(**given: object) -> Telemetry:
             if changed := [name for name in given if getattr(chosen, name) != getattr(_running[1], name)]:
                 log.once.warn("configured", f"already configured, so configure() ignores {', '.join(changed)}")
             return _running[0]
-        runtime.enabled = chosen.enabled
+        active.enabled = chosen.enabled
         if not chosen.enabled or settings.sdk_is_disabled():
             return Telemetry()
         if not extras.has_sdk():
@@ -59,7 +60,7 @@ def start(
     chosen: settings.Settings, on_problem: OnProblem, attributes: Mapping[str, str], builder: "Builder"
 ) -> Telemetry:
     global _running
-    from agent_otel._distro.wiring import wire
+    from agent_otel._distro.installation import wire
 
     with _lock:
         if _running is None:

@@ -11,18 +11,18 @@ from urllib.parse import urlsplit
 
 from agent_otel._audit.chain import chain_at
 from agent_otel._audit.records import AuditError, NoChainError
-from agent_otel._core import extras, settings
-from agent_otel._core.redaction.redactor import Redactor
-from agent_otel._core.redaction.shapes import MASK
-from agent_otel._core.setting_types import is_postgres_url
+from agent_otel._config import extras, settings
+from agent_otel._config.parsers import is_postgres_url
 from agent_otel._db.database import EmptyError, StoreError
 from agent_otel._delivery.failures import Failure, Unsupported
 from agent_otel._distro import instrumentors
 from agent_otel._distro.exporters import Exporters
-from agent_otel._distro.observers import Views
+from agent_otel._distro.observers import ObserverBuilder
 from agent_otel._distro.providers import Providers
 from agent_otel._export.destinations import GRPC, HTTP, OtlpTarget
 from agent_otel._export.otlp.transport import transport_for
+from agent_otel._redaction.redactor import Redactor
+from agent_otel._redaction.shapes import MASK
 
 _PROBE_SECONDS = 3
 _CLASSIC_HONEYCOMB_KEY = re.compile(r"[0-9a-f]{32}|hc[a-z]ic_[0-9a-z]{58}")
@@ -143,7 +143,7 @@ def _add_destinations(report: Report, exporters: Exporters) -> None:
 
 
 def _add_store(report: Report, chosen: settings.Settings, exports: bool) -> None:
-    views = Views(chosen, exports, report.faults.append)
+    views = ObserverBuilder(chosen, exports, report.faults.append)
     database = views.store
     if database is None:
         report.destinations.append(Route("store", "none"))

@@ -13,12 +13,13 @@ from typing import TYPE_CHECKING, Any
 
 from opentelemetry.instrumentation.distro import BaseDistro  # type: ignore[attr-defined]
 
-from agent_otel._core import extras, log, settings
+from agent_otel._compat.providers import global_provider, run_stock_configurator
+from agent_otel._config import extras, settings
 from agent_otel._distro import configure
-from agent_otel._otel_private import global_provider, run_stock_configurator
+from agent_otel._runtime import log
 
 if TYPE_CHECKING:
-    from agent_otel._distro.wiring import Builder
+    from agent_otel._distro.installation import Builder
 
 _AUTO_VERSION = "telemetry.auto.version"
 

@@ -6,11 +6,11 @@ import threading
 import time
 from collections.abc import Callable
 
-from agent_otel._core import forks
-from agent_otel._core.guard import guarded
-from agent_otel._core.settings import Settings
-from agent_otel._core.threads import finishes_by, join_those_patched_late
+from agent_otel._config.settings import Settings
 from agent_otel._distro.sigterm import Sigterm
+from agent_otel._runtime import forks
+from agent_otel._runtime.guard import guarded
+from agent_otel._runtime.threads import finishes_by, join_those_patched_late
 
 
 class Exits:
@@ -24,14 +24,14 @@ class Exits:
         self._shutdown, self._cancel_open_spans, self._seconds = shutdown, cancel_open_spans, settings.shutdown_timeout
         self._is_over = False
         self.is_abrupt = False  # no `atexit` function will run
-        self._start_afresh()
+        self._reset_after_fork()
         self._sigterm = Sigterm(self._terminate, flush, self._seconds) if settings.handle_sigterm else None
         atexit.register(self.shutdown)
         forks.in_child_while_alive(self._start_in_child)
         if (multiprocessing := sys.modules.get("multiprocessing")) and multiprocessing.parent_process() is not None:
             self._watch_worker()
 
-    def _start_afresh(self) -> None:
+    def _reset_after_fork(self) -> None:
         self._lock = threading.RLock()
 
     def shutdown(self) -> None:
@@ -47,7 +47,7 @@ class Exits:
             self._sigterm.retire()
 
     def _start_in_child(self) -> None:
-        self._start_afresh()
+        self._reset_after_fork()
         # A forked worker leaves by `os._exit`, after running only the finalizers that it registered itself.
         if (util := sys.modules.get("multiprocessing.util")) is not None:
             util.register_after_fork(self, Exits._watch_worker)

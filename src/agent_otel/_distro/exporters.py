@@ -8,16 +8,16 @@ from opentelemetry.sdk.metrics.export import MetricReader, PeriodicExportingMetr
 from opentelemetry.sdk.resources import Resource
 from opentelemetry.sdk.trace import SpanProcessor
 
-from agent_otel._core import plugins
-from agent_otel._core import setting_types as types
-from agent_otel._core.settings import OnProblem, Settings, standard_variable
+from agent_otel._compat.metrics import preferences_of
+from agent_otel._config import parsers as types
+from agent_otel._config import plugins
+from agent_otel._config.settings import OnProblem, Settings, standard_variable
 from agent_otel._delivery.outbox import Outbox
 from agent_otel._delivery.queue import Sender
-from agent_otel._export import tuning
+from agent_otel._export import batching
 from agent_otel._export.destinations import SIGNALS, Signal, destinations
 from agent_otel._export.queued import ExporterSender, QueuedLogs, QueuedMetrics, QueuedSpans
 from agent_otel._export.scrubbing import Scrubber
-from agent_otel._otel_private import preferences_of
 
 
 class Exporters:
@@ -27,10 +27,10 @@ class Exporters:
         self._settings, self._on_problem = settings, on_problem
         self.destinations = {signal: destinations(signal, settings, on_problem) for signal in SIGNALS}
         self._other_types = {signal: list(self._find_other_types(signal)) for signal in SIGNALS}
-        self._span_limits = tuning.span_limits(settings, on_problem)
-        self._log_limits = tuning.log_limits(settings, on_problem)
-        self._interval = tuning.metric_interval_millis(on_problem)
-        self._preferences = tuning.otlp_metric_preferences(on_problem)
+        self._span_limits = batching.span_limits(settings, on_problem)
+        self._log_limits = batching.log_limits(settings, on_problem)
+        self._interval = batching.metric_interval_millis(on_problem)
+        self._preferences = batching.otlp_metric_preferences(on_problem)
         port = standard_variable("OTEL_EXPORTER_PROMETHEUS_PORT", types.port, on_problem)
         host = os.environ.get("OTEL_EXPORTER_PROMETHEUS_HOST", "").strip() or "localhost"
         self.prometheus_address = (
@@ -49,7 +49,7 @@ class Exporters:
         return [QueuedLogs(outbox, sender, self._log_limits) for sender in (*others, *self._otlp("logs"))]
 
     def metric_readers(self, outbox: Outbox) -> list[MetricReader]:
-        scrub, limits, others = self._scrubber.metrics, tuning.metric_limits(self._settings), self._others("metrics")
+        scrub, limits, others = self._scrubber.metrics, batching.metric_limits(self._settings), self._others("metrics")
         pushed = [(ExporterSender(it, scrub), preferences_of(it)) for it in others if not isinstance(it, MetricReader)]
         exporters = [QueuedMetrics(outbox, sender, limits, preferences) for sender, preferences in pushed]
         exporters += [QueuedMetrics(outbox, sender, limits, self._preferences) for sender in self._otlp("metrics")]

@@ -3,7 +3,7 @@
 import os
 from importlib.metadata import entry_points
 
-from agent_otel._core.extras import has_module
+from agent_otel._config.extras import has_module
 
 # By module: a word in the name of any instrumentor for it, and what to do without one.
 _LIBRARIES = {

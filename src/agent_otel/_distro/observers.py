@@ -2,19 +2,19 @@
 
 from typing import TYPE_CHECKING
 
-from agent_otel._core import folders, log
-from agent_otel._core.observer import Observer
-from agent_otel._core.runtime import Runtime
-from agent_otel._core.settings import OnProblem, Settings
+from agent_otel._config import files
+from agent_otel._config.settings import OnProblem, Settings
 from agent_otel._db.database import Database, StoreError
 from agent_otel._delivery.outbox import Outbox
 from agent_otel._delivery.queue import Limits
+from agent_otel._model.protocols import Observer, Runtime
+from agent_otel._runtime import log
 
 if TYPE_CHECKING:
     from agent_otel._audit.chain import Chain
     from agent_otel._audit.writer import AuditWriter
-    from agent_otel._control.exchange import Exchange
     from agent_otel._control.observer import AgentsObserver
+    from agent_otel._control.store_sync import StoreSync
     from agent_otel._store.observer import Put
 
 AUDIT_QUEUE = "audit_records"
@@ -26,10 +26,10 @@ def store_location(settings: Settings, exports: bool) -> str | None:
     """Where nothing is exported, the user's own file."""
     if settings.store is not None:
         return None if settings.store == "none" else settings.store
-    return None if exports and not settings.control else folders.default_store()
+    return None if exports and not settings.control else files.default_store()
 
 
-class Views:
+class ObserverBuilder:
     """Opens nothing as it is made, so that a bad setting is reported before anything has changed."""
 
     def __init__(self, settings: Settings, exports: bool, on_problem: OnProblem) -> None:
@@ -79,13 +79,13 @@ class Views:
             *filter(None, [self._agents]),
         ]
 
-    def start_control(self, configured: Runtime) -> "Exchange | None":
+    def start_control(self, configured: Runtime) -> "StoreSync | None":
         if self._agents is None or self.store is None:
             return None
-        from agent_otel._control.exchange import Exchange
         from agent_otel._control.gate import SignalGate
+        from agent_otel._control.store_sync import StoreSync
 
-        return Exchange(self.store, self._settings, self._agents, SignalGate(self._agents, configured))
+        return StoreSync(self.store, self._settings, self._agents, SignalGate(self._agents, configured))
 
     def _audit_observer(self, outbox: Outbox) -> list[Observer]:
         if self._audit_writer is None:
@@ -115,7 +115,7 @@ class Views:
         if self.store is not None:
             from agent_otel._store.writer import StoreWriter
 
-            is_default = self.store.where == folders.default_store()
+            is_default = self.store.where == files.default_store()
             days = (
                 _DEFAULT_RETENTION_DAYS
                 if settings.store_retention_days is None and is_default

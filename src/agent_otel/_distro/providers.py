@@ -9,10 +9,10 @@ from opentelemetry.sdk.metrics.export import MetricReader
 from opentelemetry.sdk.resources import Resource
 from opentelemetry.sdk.trace import SpanLimits, TracerProvider
 
-from agent_otel._core import plugins
-from agent_otel._core.settings import OnProblem, Settings
-from agent_otel._distro.sampling import recording
-from agent_otel._export.tuning import exemplar_filter
+from agent_otel._config import plugins
+from agent_otel._config.settings import OnProblem, Settings
+from agent_otel._distro.assembly import recording
+from agent_otel._export.batching import exemplar_filter
 from agent_otel._sampling.head import head_from_environment
 from agent_otel._sampling.ids import UniqueIds
 

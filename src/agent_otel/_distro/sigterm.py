@@ -15,14 +15,14 @@ from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
-from agent_otel._core import log
-from agent_otel._core.threads import finishes_by, start_thread
 from agent_otel._distro.bell import Bell
+from agent_otel._runtime import log
+from agent_otel._runtime.threads import finishes_by, start_thread
 
 _NUDGES = 40
 _NUDGE_SECONDS = 0.005
 _LOCKING_PACKAGES = ("agent_otel", "opentelemetry", "logging")
-_LOCKING_AT_ANY_DEPTH = ("agent_otel._distro", "agent_otel._delivery", "agent_otel._core.forks")
+_LOCKING_AT_ANY_DEPTH = ("agent_otel._distro", "agent_otel._delivery", "agent_otel._runtime.forks")
 _HUB = "gevent.hub"  # sleeping in it raises, and would stop our threads, which are greenlets
 
 _forking = threading.local()
@@ -31,7 +31,7 @@ _forking = threading.local()
 class Sigterm:
     def __init__(self, terminate: Callable[[], None], flush: Callable[[], object], seconds: float) -> None:
         self._terminate, self._flush, self._longest_wait = terminate, flush, seconds * 1.2 + 1
-        self._start_afresh()
+        self._reset_after_fork()
         self._set_handler, self._get_handler = signal.signal, signal.getsignal
         self._is_active = (
             os.name == "posix" and _is_main_thread() and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
@@ -43,7 +43,7 @@ class Sigterm:
             # Python forgets a signal that reaches a child just after the fork, so it is held back until we listen.
             os.register_at_fork(before=_hold_back, after_in_parent=_let_through, after_in_child=self._start_in_child)
 
-    def _start_afresh(self) -> None:
+    def _reset_after_fork(self) -> None:
         self._is_parked = self._has_come = False
         self._sleep = time.sleep  # gevent's only if it has patched by now, which makes greenlets of our threads
 
@@ -100,7 +100,7 @@ class Sigterm:
         signal.signal, signal.getsignal = set_handler, get_handler  # type: ignore[assignment]
 
     def _start_in_child(self) -> None:
-        self._start_afresh()
+        self._reset_after_fork()
         if self._is_active:
             self._bell.start_in_child()
             if self._is_handler():

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 
-from agent_otel._core.threads import finishes_by
+from agent_otel._runtime.threads import finishes_by
 
 
 class Telemetry:

@@ -3,8 +3,8 @@
 import threading
 from collections.abc import Callable
 
-from agent_otel._core import forks
-from agent_otel._core.threads import halt_if_inherited, start_thread
+from agent_otel._runtime import forks
+from agent_otel._runtime.threads import halt_if_inherited, start_thread
 
 _TICK_SECONDS = 1
 

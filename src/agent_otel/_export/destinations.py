@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeVar, get_args
 from urllib.parse import urlsplit
 
-from agent_otel._core import extras
-from agent_otel._core import setting_types as types
-from agent_otel._core.redaction.redactor import Redactor
-from agent_otel._core.settings import TABLE, OnProblem, Settings, standard_variable
+from agent_otel._config import extras
+from agent_otel._config import parsers as types
+from agent_otel._config.settings import TABLE, OnProblem, Settings, standard_variable
+from agent_otel._redaction.redactor import Redactor
 
 T = TypeVar("T")
 Signal = Literal["traces", "metrics", "logs"]

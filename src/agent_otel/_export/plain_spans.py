@@ -11,7 +11,7 @@ from opentelemetry.sdk.trace import ReadableSpan
 from opentelemetry.sdk.util.instrumentation import InstrumentationScope
 from opentelemetry.trace import SpanContext, SpanKind, Status, StatusCode
 
-from agent_otel._otel_private import attributes_of, basics_of, is_plain, results_of
+from agent_otel._compat.spans import attributes_of, basics_of, is_plain, results_of
 
 
 class PlainSpan(NamedTuple):

@@ -10,14 +10,15 @@ from opentelemetry.context import Context
 from opentelemetry.sdk.metrics import export as metrics
 from opentelemetry.sdk.trace import ReadableSpan, SpanProcessor
 
-from agent_otel._core import forks, keys, log, threads
-from agent_otel._core.guard import guarded
-from agent_otel._core.sizes import size_of, size_of_span
+from agent_otel._compat.providers import logs_sdk
 from agent_otel._delivery.failures import Refused
 from agent_otel._delivery.outbox import Outbox
 from agent_otel._delivery.queue import Limits, Sender
+from agent_otel._delivery.sizes import size_of, size_of_span
 from agent_otel._export.plain_spans import lightened
-from agent_otel._otel_private import logs_sdk
+from agent_otel._model import keys
+from agent_otel._runtime import forks, log, threads
+from agent_otel._runtime.guard import guarded
 
 _LOG_RECORD_BYTES = 1000
 _POINT_BYTES = 600

@@ -11,12 +11,12 @@ from opentelemetry.sdk.trace import Event, ReadableSpan
 from opentelemetry.sdk.util.instrumentation import InstrumentationScope
 from opentelemetry.trace import Link, Status
 
-from agent_otel._core import keys
-from agent_otel._core.content import is_content_event, is_content_key
-from agent_otel._core.edited_span import EditedSpan
-from agent_otel._core.redaction.redactor import Redactor
-from agent_otel._core.settings import Settings
-from agent_otel._otel_private import attributes_of, has_events, has_links
+from agent_otel._compat.edited_span import EditedSpan
+from agent_otel._compat.spans import attributes_of, has_events, has_links
+from agent_otel._config.settings import Settings
+from agent_otel._model import keys
+from agent_otel._model.content import is_content_event, is_content_key
+from agent_otel._redaction.redactor import Redactor
 
 
 class Scrubber:

@@ -4,8 +4,10 @@ import logging
 import sys
 from typing import Any
 
-from agent_otel._core import runtime, settings, values
-from agent_otel._core.scope import CONTEXT_KEY, NO_SCOPE, Scope, correlation_id
+from agent_otel._config import settings
+from agent_otel._model import values
+from agent_otel._model.session import CONTEXT_KEY, NO_SESSION, SessionContext, correlation_id
+from agent_otel._runtime import active
 
 LOGGER_NAME = "agent_otel.events"
 _STANDARD_FIELDS = {*vars(logging.makeLogRecord({})), "message", "asctime"}
@@ -26,8 +28,8 @@ class JsonFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         if record.name == LOGGER_NAME:
             return record.getMessage()
-        if runtime.current is not None and runtime.current.settings is not self._settings:
-            self._follow(runtime.current.settings)
+        if active.runtime is not None and active.runtime.settings is not self._settings:
+            self._follow(active.runtime.settings)
         names = {"event": "log", "logger": record.name, **self._current_ids()}
         extra = {key: value for key, value in vars(record).items() if key not in _STANDARD_FIELDS}
         content = {"message": values.text(record.getMessage()), "fields": values.snapshot(extra) or None}
@@ -42,13 +44,13 @@ class JsonFormatter(logging.Formatter):
     def _current_ids(self) -> dict[str, values.Json]:
         from agent_otel._logs.lines import ids
 
-        scope, trace_id, span_id, is_sampled = NO_SCOPE, 0, 0, False
+        session_context, trace_id, span_id, is_sampled = NO_SESSION, 0, 0, False
         if (trace := sys.modules.get("opentelemetry.trace")) is not None and hasattr(trace, "get_current_span"):
             found = sys.modules["opentelemetry.context"].get_value(CONTEXT_KEY)
-            scope = found if isinstance(found, Scope) else scope
+            session_context = found if isinstance(found, SessionContext) else session_context
             span = trace.get_current_span().get_span_context()
             trace_id, span_id, is_sampled = span.trace_id, span.span_id, span.trace_flags.sampled
-        session, chosen = scope.session, self._settings
+        session, chosen = session_context.session, self._settings
         own = ids(trace_id, span_id, is_sampled)
-        own["correlation_id"] = correlation_id(scope, chosen.correlation_id, trace_id)
+        own["correlation_id"] = correlation_id(session_context, chosen.correlation_id, trace_id)
         return own | {"tenant": session.team or chosen.team_id, "session_id": session.id}

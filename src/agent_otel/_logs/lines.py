@@ -5,10 +5,10 @@ import logging
 from collections.abc import Mapping
 from typing import cast
 
-from agent_otel._core.moments import iso_time
-from agent_otel._core.redaction.redactor import Redactor
-from agent_otel._core.settings import Settings
-from agent_otel._core.values import Json, shortened
+from agent_otel._config.settings import Settings
+from agent_otel._model.times import iso_time
+from agent_otel._model.values import Json, shortened
+from agent_otel._redaction.redactor import Redactor
 
 _MAX_NAME_LENGTH = 256
 

@@ -4,11 +4,11 @@ import logging
 from collections.abc import Callable
 from typing import NamedTuple
 
-from agent_otel._core.facts import Decision, Event, Fact, Occasion, Refusal, Signal
-from agent_otel._core.observer import Observer
-from agent_otel._core.operation import Operation
-from agent_otel._core.sizes import size_of
-from agent_otel._core.values import Json
+from agent_otel._delivery.sizes import size_of
+from agent_otel._model.events import AgentEvent, Decision, Event, EventContext, Refusal, Signal
+from agent_otel._model.operation import Operation
+from agent_otel._model.protocols import Observer
+from agent_otel._model.values import Json
 
 _ENTRY_BYTES = 800
 _LEVELS = {"error": logging.ERROR, "refused": logging.WARNING, "abandoned": logging.WARNING}
@@ -18,7 +18,7 @@ class Entry(NamedTuple):
     time_ns: int
     level: int
     event: str
-    about: Operation | Occasion
+    about: Operation | EventContext
     content: dict[str, Json]
 
 
@@ -43,9 +43,9 @@ class LogObserver(Observer):
         level = _LEVELS.get(operation.status or "", logging.INFO)
         self._log(Entry(operation.end_ns or operation.start_ns, level, event, operation, content))
 
-    def noted(self, fact: Fact, occasion: Occasion) -> None:
+    def event_occurred(self, occurred: AgentEvent, where: EventContext) -> None:
         level, content = logging.INFO, dict[str, Json]()
-        match fact:
+        match occurred:
             case Event(event, fields):
                 content["fields"] = dict(fields) or None
             case Decision(description, chosen, alternatives, reasoning):
@@ -57,7 +57,7 @@ class LogObserver(Observer):
                 event, content["text"] = f"signal.{signal_type}", text
             case _:
                 return
-        self._log(Entry(occasion.time_ns, level, event, occasion, content))
+        self._log(Entry(where.time_ns, level, event, where, content))
 
     def _log(self, entry: Entry) -> None:
         # Not `isEnabledFor`, which may wait for the lock of `logging`.

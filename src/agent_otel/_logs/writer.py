@@ -4,17 +4,18 @@ import logging
 import sys
 from collections.abc import Callable
 
-from agent_otel._core import health, keys, log
-from agent_otel._core.operation import Operation
-from agent_otel._core.scope import correlation_id
-from agent_otel._core.settings import Settings
-from agent_otel._core.trace_links import context_of
-from agent_otel._core.values import Json
+from agent_otel._compat.providers import logs_api
+from agent_otel._config.settings import Settings
 from agent_otel._delivery.queue import Sender
 from agent_otel._logs.formatter import LOGGER_NAME
 from agent_otel._logs.lines import Lines, ids
 from agent_otel._logs.observer import Entry
-from agent_otel._otel_private import logs_api
+from agent_otel._model import keys
+from agent_otel._model.operation import Operation
+from agent_otel._model.session import correlation_id
+from agent_otel._model.trace_links import context_of
+from agent_otel._model.values import Json
+from agent_otel._runtime import health, log
 
 _SEVERITIES = {logging.INFO: "INFO", logging.WARNING: "WARN", logging.ERROR: "ERROR"}
 
@@ -51,8 +52,8 @@ class LogWriter(Sender[Entry]):
         operation = about if isinstance(about, Operation) else about.operation
         names: dict[str, Json] = {"event": entry.event}
         names |= ids(about.trace_id, about.span_id, about.exported)
-        names["correlation_id"] = correlation_id(about.scope, self._correlation_id, about.trace_id)
-        names |= {"tenant": about.tenant, "session_id": about.scope.session.id}
+        names["correlation_id"] = correlation_id(about.session_context, self._correlation_id, about.trace_id)
+        names |= {"tenant": about.tenant, "session_id": about.session_context.session.id}
         if operation is not None:
             names |= {"kind": operation.kind, "name": operation.name, "workflow": operation.workflow}
             names |= {"step": operation.name if operation.kind == "step" else operation.step_above}

@@ -9,7 +9,7 @@ from mcp.server.mcpserver.exceptions import ToolError
 from mcp.types import ToolAnnotations
 
 from agent_otel import __version__, store
-from agent_otel._core.values import cut
+from agent_otel._model.values import cut
 
 _READERS = (store.trace_query, store.trace_explain, store.trace_stats)
 _WRITERS = (store.trace_session_fork, store.trace_session_rewind)

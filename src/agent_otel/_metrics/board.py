@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 from opentelemetry.metrics import MeterProvider
 
-from agent_otel._core import keys
-from agent_otel._core.health import Labels
-from agent_otel._core.labels import LabelGuard
-from agent_otel._core.operation import KINDS
-from agent_otel._core.settings import Settings
-from agent_otel._core.version import __version__
+from agent_otel._config.settings import Settings
 from agent_otel._metrics import catalog
 from agent_otel._metrics.instruments import Distribution, Tally, distribution
+from agent_otel._metrics.labels import LabelGuard
+from agent_otel._model import keys
+from agent_otel._model.operation import KINDS
+from agent_otel._runtime.health import Labels
+from agent_otel._version import __version__
 
 _ENTITY_KEYS = (*KINDS, "name")
 

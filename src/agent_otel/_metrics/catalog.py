@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from agent_otel._core.facts import Range
-from agent_otel._core.operation import Kind
+from agent_otel._model.events import Range
+from agent_otel._model.operation import Kind
 
 DURATION_BUCKETS = (10, 50, 100, 500, 1000, 5000, 15000, 60000, 300000, 900000, 3600000)
 TOKEN_BUCKETS = tuple(128 * 4**power for power in range(11))

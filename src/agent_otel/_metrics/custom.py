@@ -3,13 +3,13 @@
 import re
 from collections.abc import Callable, Mapping
 
-from agent_otel._core import health, log
-from agent_otel._core.facts import Instrument, Measurement, Occasion
-from agent_otel._core.health import Labels
 from agent_otel._metrics import catalog
 from agent_otel._metrics.board import Board
 from agent_otel._metrics.instruments import distribution, exemplar_context
 from agent_otel._metrics.series import SeriesTable
+from agent_otel._model.events import EventContext, Instrument, Measurement
+from agent_otel._runtime import health, log
+from agent_otel._runtime.health import Labels
 
 _MAX_METRICS = 1000
 _MAX_KEYS = 32
@@ -21,7 +21,7 @@ class _Custom:
         self.name = name
         self.instrument: Instrument = first.instrument
         self.keys: set[str] = set()
-        self.record: Callable[[Labels, float, Occasion], None] = self._record_number
+        self.record: Callable[[Labels, float, EventContext], None] = self._record_number
         if first.instrument == "histogram":
             self.record = distribution(
                 board.meter, name, board.guard, first.buckets or catalog.buckets_for_name(name)
@@ -32,11 +32,11 @@ class _Custom:
             self._write = board.meter.create_gauge(catalog.otlp_name(name)).set
         self._table: SeriesTable[None] = SeriesTable(name, board.guard)
 
-    def _record_number(self, labels: Labels, value: float, occasion: Occasion) -> None:
+    def _record_number(self, labels: Labels, value: float, where: EventContext) -> None:
         labels = self._table.fit(labels)
         self._table.series[labels] = None
         # A sum past 64 bits would fail the encoding of every metric.
-        self._write(value if abs(value) < 2**31 else float(value), dict(labels), exemplar_context(occasion))
+        self._write(value if abs(value) < 2**31 else float(value), dict(labels), exemplar_context(where))
 
 
 def _prometheus_spelling(text: str) -> str:
@@ -50,15 +50,15 @@ class CustomMetrics:
         taken = (*(f"{board.prefix}_{metric.name}" for metric in catalog.METRICS), *health.COUNTERS, *health.GAUGES)
         self._taken = {name.removesuffix("_total") for name in taken}
 
-    def record(self, measurement: Measurement, occasion: Occasion) -> None:
+    def record(self, measurement: Measurement, where: EventContext) -> None:
         metric = self._metric(measurement)
         if metric is None:
             return
-        board, operation = self._board, occasion.operation
+        board, operation = self._board, where.operation
         automatic = [(key, getattr(operation, key, None)) for key in ("workflow", "agent", "tool")]
-        automatic += [("env", occasion.env), ("tenant", occasion.tenant)]
+        automatic += [("env", where.env), ("tenant", where.tenant)]
         labels = dict(board.admit(board.clean(*automatic), proven=False)) | self._own_labels(metric, measurement.labels)
-        metric.record(tuple(sorted(labels.items())), measurement.value, occasion)
+        metric.record(tuple(sorted(labels.items())), measurement.value, where)
 
     def _metric(self, measurement: Measurement) -> _Custom | None:
         name = _prometheus_spelling(measurement.name).lower()

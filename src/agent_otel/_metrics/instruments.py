@@ -7,21 +7,21 @@ from time import monotonic
 from opentelemetry.context import Context
 from opentelemetry.metrics import CallbackOptions, Histogram, Meter, Observation
 
-from agent_otel._core.facts import Occasion
-from agent_otel._core.health import Labels
-from agent_otel._core.labels import LabelGuard
-from agent_otel._core.operation import Operation
-from agent_otel._core.trace_links import NO_SPAN, context_of
+from agent_otel._compat.metrics import Amount, record_signed, shortcuts_to
 from agent_otel._metrics.catalog import otlp_name
+from agent_otel._metrics.labels import LabelGuard
 from agent_otel._metrics.series import SeriesTable
-from agent_otel._otel_private import Amount, record_signed, shortcuts_to
+from agent_otel._model.events import EventContext
+from agent_otel._model.operation import Operation
+from agent_otel._model.trace_links import NO_SPAN, context_of
+from agent_otel._runtime.health import Labels
 
 _SHORTCUT_SECONDS = 1
 _SDK_BOUNDS = (0, 5, 10, 25, 50, 75, 100, 250, 500, 750, 1000, 2500, 5000, 7500, 10000)
 _epoch = 0
 
 
-def exemplar_context(source: Operation | Occasion) -> Context:
+def exemplar_context(source: Operation | EventContext) -> Context:
     """An exemplar must lead to a trace that exists."""
     return context_of(source) if source.exported else NO_SPAN
 
@@ -74,7 +74,7 @@ class Distribution(SeriesTable[_Series]):
         super().__init__(name, guard)
         self._histogram, self._bounds, self._amount = histogram, bounds or _SDK_BOUNDS, Amount()
 
-    def record(self, labels: Labels, value: float, source: Operation | Occasion) -> None:
+    def record(self, labels: Labels, value: float, source: Operation | EventContext) -> None:
         series = self.series.get(labels)
         if series is None:
             labels = self.fit(labels)

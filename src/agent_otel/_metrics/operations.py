@@ -4,12 +4,12 @@ import functools
 from collections import defaultdict
 from typing import NamedTuple
 
-from agent_otel._core.health import Labels
-from agent_otel._core.operation import Kind, Operation
-from agent_otel._core.status import STATUSES
 from agent_otel._metrics import catalog
 from agent_otel._metrics.board import Board
 from agent_otel._metrics.series import folded
+from agent_otel._model.operation import Kind, Operation
+from agent_otel._model.status import STATUSES
+from agent_otel._runtime.health import Labels
 
 # An operation must end under the labels that it started with, so room is kept for statuses that have yet to occur.
 _SERIES_OPEN_TO_NEW_NAMES = 1500
@@ -91,7 +91,7 @@ class OperationMetrics:
         if (duration := operation.duration_ms) is not None:
             family.durations.record(with_status if kind == "workflow" else labels, duration, operation)
 
-    def used(self, operation: Operation) -> None:
+    def usage_known(self, operation: Operation) -> None:
         usage, board = operation.usage, self._board
         if usage is None:
             return
@@ -110,7 +110,7 @@ class OperationMetrics:
             if usage.output:
                 board.distributions[catalog.TOKENS_OUT].record(labels, usage.output, operation)
 
-    def priced(self, operation: Operation) -> None:
+    def cost_known(self, operation: Operation) -> None:
         labels, tallies = self._model_labels(operation), self._board.tallies
         if operation.cost is None:
             tallies[catalog.UNPRICED].add(labels)

@@ -2,8 +2,8 @@
 
 from typing import Generic, TypeVar
 
-from agent_otel._core.health import Labels
-from agent_otel._core.labels import OTHER, LabelGuard
+from agent_otel._metrics.labels import OTHER, LabelGuard
+from agent_otel._runtime.health import Labels
 
 T = TypeVar("T")
 

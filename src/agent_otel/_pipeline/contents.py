@@ -2,10 +2,10 @@
 
 from opentelemetry.sdk.trace import Span
 
-from agent_otel._core import content, keys, values
-from agent_otel._core.observer import Content
-from agent_otel._core.operation import Details, Operation
 from agent_otel._dialects.fields import json_object
+from agent_otel._model import content, keys, values
+from agent_otel._model.operation import Details, Operation
+from agent_otel._model.protocols import Content
 from agent_otel._pipeline.node import Node
 
 _MAX_PARSED_LENGTH = 16_384

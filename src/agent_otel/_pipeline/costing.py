@@ -1,12 +1,12 @@
-"""Puts a cost on each operation that has usage. Runs under `serial`'s lock."""
+"""Puts a cost on each operation that has usage. Runs under the process lock."""
 
 from collections import deque
 from collections.abc import Callable
 
-from agent_otel._core import health, log
-from agent_otel._core.operation import Operation
-from agent_otel._core.prices import bundled
-from agent_otel._core.prices.book import PriceBook
+from agent_otel._model.operation import Operation
+from agent_otel._pricing import bundled
+from agent_otel._pricing.book import PriceBook
+from agent_otel._runtime import health, log
 
 _MAX_WAITING = 100_000
 _MAX_PUT_OFF = 1000

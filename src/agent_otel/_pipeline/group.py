@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from agent_otel._core.model_names import family
-from agent_otel._core.operation import Operation
-from agent_otel._core.usage import Usage
 from agent_otel._dialects.base import Reading
+from agent_otel._model.model_names import family
+from agent_otel._model.operation import Operation
+from agent_otel._model.usage import Usage
 from agent_otel._pipeline.node import Node
 from agent_otel._pipeline.outcome import Outcome
 

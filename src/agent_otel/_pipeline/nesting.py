@@ -3,8 +3,8 @@
 import functools
 import re
 
-from agent_otel._core import keys
 from agent_otel._dialects.base import Reading
+from agent_otel._model import keys
 from agent_otel._pipeline.group import Group
 from agent_otel._pipeline.node import Node
 

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING
 
 from opentelemetry.sdk.trace import Span
 
-from agent_otel._core import keys
-from agent_otel._core.guard import report_bug
-from agent_otel._core.operation import Details
-from agent_otel._core.scope import NO_SCOPE, Scope
-from agent_otel._core.values import encodable
+from agent_otel._compat.spans import add_to_ended, basics_of, live_attributes
 from agent_otel._dialects import own, registry
 from agent_otel._dialects.base import Attributes, Reading, SpanView
-from agent_otel._otel_private import add_to_ended, basics_of, live_attributes
+from agent_otel._model import keys
+from agent_otel._model.operation import Details
+from agent_otel._model.session import NO_SESSION, SessionContext
+from agent_otel._model.values import encodable
+from agent_otel._runtime.guard import report_bug
 
 if TYPE_CHECKING:
     from agent_otel._pipeline.group import Group
@@ -35,7 +35,8 @@ class Node(weakref.ref[Span]):
 
     __slots__ = (
         *("context", "span_id", "attributes", "resource", "name", "source", "start_ns", "opened_at", "handling"),
-        *("parent_id", "parent", "scope", "under_own_scope", "details", "ended", "candidate", "has_own_children"),
+        *("parent_id", "parent", "session_context", "under_own_scope", "details", "ended", "candidate"),
+        "has_own_children",
         *("group", "filed_under", "is_inner", "wraps_call", "has_model_beneath", "call_beneath", "spans_several_calls"),
     )
 
@@ -49,7 +50,7 @@ class Node(weakref.ref[Span]):
         self.handling = id(exception())  # of the one, or None, that was being handled as it started
         self.parent_id = parent.span_id if parent else 0
         self.parent: Node | None = None  # the nearest ancestor that may matter
-        self.scope: Scope = NO_SCOPE
+        self.session_context: SessionContext = NO_SESSION
         self.under_own_scope = False
         self.details: Details | None = None
 

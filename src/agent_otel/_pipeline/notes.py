@@ -1,16 +1,16 @@
-"""Ties facts to the operation in which they came up. Runs under `serial`'s lock."""
+"""Ties facts to the operation in which they came up. Runs under the process lock."""
 
 import time
 
 from opentelemetry.sdk.trace import ReadableSpan
 from opentelemetry.trace import SpanContext
 
-from agent_otel._core import keys
-from agent_otel._core.facts import Fact, Occasion, Refusal, Score
-from agent_otel._core.operation import Operation
-from agent_otel._core.scope import NO_SCOPE, Scope
-from agent_otel._core.values import number
 from agent_otel._dialects.fields import first_text
+from agent_otel._model import keys
+from agent_otel._model.events import AgentEvent, EventContext, Refusal, Score
+from agent_otel._model.operation import Operation
+from agent_otel._model.session import NO_SESSION, SessionContext
+from agent_otel._model.values import number
 from agent_otel._pipeline.group import Group
 from agent_otel._pipeline.node import Node
 from agent_otel._pipeline.observers import Observers
@@ -34,29 +34,33 @@ class Notes:
         self._placer = placer
         self._observers = observers
 
-    def note(self, fact: Fact, node: Node | None, context: SpanContext, scope: Scope | None) -> None:
+    def note(
+        self, event: AgentEvent, node: Node | None, context: SpanContext, session_context: SessionContext | None
+    ) -> None:
         nearest = self._tracker.nearest(node)
         group = nearest.group if nearest is not None else None
-        if isinstance(fact, Refusal):
+        if isinstance(event, Refusal):
             if group is not None and group.operation.refusal is not None:
                 return
-            _refuse(group, node, fact)
-        scope = scope or (node.scope if node is not None else NO_SCOPE)
-        occasion = Occasion(
+            _refuse(group, node, event)
+        session_context = session_context or (node.session_context if node is not None else NO_SESSION)
+        where = EventContext(
             operation=group.operation if group is not None else None,
-            scope=scope,
+            session_context=session_context,
             env=self._placer.latest_env if node is None else self._placer.env(node.resource),
-            tenant=self._placer.tenant(scope),
+            tenant=self._placer.tenant(session_context),
             trace_id=context.trace_id,
             span_id=context.span_id,
             exported=context.trace_flags.sampled,
             time_ns=time.time_ns(),
         )
-        self._observers.noted(fact, occasion)
+        self._observers.event_occurred(event, where)
 
-    def note_on(self, it: Operation, fact: Fact) -> None:
-        occasion = Occasion(it, it.scope, it.env, it.tenant, it.trace_id, it.span_id, it.exported, time.time_ns())
-        self._observers.noted(fact, occasion)
+    def note_on(self, it: Operation, event: AgentEvent) -> None:
+        where = EventContext(
+            it, it.session_context, it.env, it.tenant, it.trace_id, it.span_id, it.exported, time.time_ns()
+        )
+        self._observers.event_occurred(event, where)
 
 
 def _refuse(group: Group | None, current: Node | None, refusal: Refusal) -> None:

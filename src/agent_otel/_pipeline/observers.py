@@ -4,13 +4,13 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-from agent_otel._core.facts import Fact, Occasion
-from agent_otel._core.guard import guarded, report_bug
-from agent_otel._core.observer import Content, Observer
-from agent_otel._core.prices.book import PriceBook
+from agent_otel._model.events import AgentEvent, EventContext
+from agent_otel._model.protocols import Content, Observer
 from agent_otel._pipeline.costing import Costing
 from agent_otel._pipeline.group import Group
 from agent_otel._pipeline.totals import RunTotals
+from agent_otel._pricing.book import PriceBook
+from agent_otel._runtime.guard import guarded, report_bug
 
 T = TypeVar("T")
 
@@ -34,10 +34,10 @@ class Observers:
         self._all = observers = [*observers, RunTotals()]
         self.wanted_content: Content = frozenset().union(*(observer.wanted_content for observer in observers))
         self.failures_are_exported = False
-        self.costing = Costing(prices, functools.partial(_tell, _hooks(observers, "priced")))
+        self.costing = Costing(prices, functools.partial(_tell, _hooks(observers, "cost_known")))
         self._started, self._ended = _hooks(observers, "started"), _hooks(observers, "ended")
-        self._used = [*_hooks(observers, "used"), self.costing.price]
-        self._noted = [guarded(hook) for hook in _hooks(observers, "noted")]
+        self._used = [*_hooks(observers, "usage_known"), self.costing.price]
+        self._noted = [guarded(hook) for hook in _hooks(observers, "event_occurred")]
 
     def announce(self, group: Group) -> None:
         if not group.announced:
@@ -59,10 +59,10 @@ class Observers:
         _tell(self._ended, operation)
         group.finished, group.reports, group.lead, operation.details = True, (), None, None
 
-    def used(self, group: Group) -> None:
+    def usage_known(self, group: Group) -> None:
         _tell(self._used, group.operation)
 
-    def noted(self, fact: Fact, occasion: Occasion) -> None:
+    def event_occurred(self, fact: AgentEvent, occasion: EventContext) -> None:
         for hook in self._noted:
             hook(fact, occasion)
 

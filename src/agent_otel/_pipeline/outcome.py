@@ -5,12 +5,12 @@ from typing import NamedTuple
 from opentelemetry.sdk.trace import ReadableSpan
 from opentelemetry.trace import StatusCode
 
-from agent_otel._core import keys
-from agent_otel._core.control import KILL_MESSAGE, Killed
-from agent_otel._core.status import STATUSES, Status, status_of_error_type, status_of_exception, without_module
-from agent_otel._core.values import encodable
 from agent_otel._dialects.base import Attributes
 from agent_otel._dialects.fields import first_text
+from agent_otel._model import keys
+from agent_otel._model.protocols import KILL_MESSAGE, Killed
+from agent_otel._model.status import STATUSES, Status, status_of_error_type, status_of_exception, without_module
+from agent_otel._model.values import encodable
 
 _MAX_MESSAGE_LENGTH = 4096
 _LOGFIRE_ERROR = 17

@@ -4,14 +4,13 @@ from collections.abc import Sequence
 
 from opentelemetry.sdk.resources import Resource
 
-from agent_otel._core import keys
-from agent_otel._core.observer import Observer
-from agent_otel._core.operation import Audit, Operation
-from agent_otel._core.run import Run
-from agent_otel._core.scope import Scope, correlation_id
-from agent_otel._core.settings import Settings
-from agent_otel._core.values import optional_text
+from agent_otel._config.settings import Settings
 from agent_otel._dialects.base import Reading
+from agent_otel._model import keys
+from agent_otel._model.operation import Audit, Operation, Run
+from agent_otel._model.protocols import Observer
+from agent_otel._model.session import SessionContext, correlation_id
+from agent_otel._model.values import optional_text
 from agent_otel._pipeline.group import Group, note_session
 from agent_otel._pipeline.node import Node
 
@@ -37,17 +36,21 @@ class Placer:
             self._latest_resource, self.latest_env = resource, environment_of(resource) or self._default_env
         return self.latest_env
 
-    def tenant(self, scope: Scope) -> str | None:
-        return scope.session.team or self._default_tenant
+    def tenant(self, session_context: SessionContext) -> str | None:
+        return session_context.session.team or self._default_tenant
 
     def new_group(self, node: Node, reading: Reading, enclosing: Group | None) -> Group:
-        context, scope = node.context, node.scope
+        context, session_context = node.context, node.session_context
         own_id = node.span_id ^ _HELD_CALL_ID if node.group is not None else node.span_id
         run = Run(own_id, node.start_ns) if enclosing is None else enclosing.operation.run
         operation = Operation(reading.kind, None, context.trace_id, node.span_id, own_id, run, node.start_ns)
         operation.exported = context.trace_flags.sampled
-        operation.env, operation.tenant, operation.scope = self.env(node.resource), self.tenant(scope), scope
-        operation.session_id = scope.session.id
+        operation.env, operation.tenant, operation.session_context = (
+            self.env(node.resource),
+            self.tenant(session_context),
+            session_context,
+        )
+        operation.session_id = session_context.session.id
         operation.details = node.details
         group = Group(operation, node, frozenset((node.source,)), node.start_ns)
         if enclosing is not None:
@@ -70,7 +73,9 @@ class Placer:
             operation.ancestors = (*above.ancestors, above.name or "")[-self._max_ancestors :]
             operation.step_above = above.name if above.kind == "step" else above.step_above
         if above is None and keys.CORRELATION_ID not in node.attributes:
-            ids[keys.CORRELATION_ID] = correlation_id(node.scope, self._correlation_id, operation.trace_id) or ""
+            ids[keys.CORRELATION_ID] = (
+                correlation_id(node.session_context, self._correlation_id, operation.trace_id) or ""
+            )
         if self._audit_mode is not None:
             outer = above.audit if above is not None else None
             inherited = self._audit_mode if above is None else outer.mode if outer is not None else "off"

@@ -11,18 +11,14 @@ from opentelemetry.sdk.trace import ReadableSpan, Span, SpanProcessor
 from opentelemetry.trace import Span as AnySpan
 from opentelemetry.trace import SpanContext, Tracer, get_current_span
 
-from agent_otel._core import content, forks, keys, runtime, values
-from agent_otel._core.facts import Fact
-from agent_otel._core.guard import guarded, report_bug
-from agent_otel._core.observer import Observer, content_named_by
-from agent_otel._core.operation import Details, Operation
-from agent_otel._core.prices import bundled
-from agent_otel._core.prices.book import PriceBook
-from agent_otel._core.scope import CONTEXT_KEY, Scope
-from agent_otel._core.serial import result_of, serially, watch_interpreter
-from agent_otel._core.settings import Settings
+from agent_otel._compat.spans import has_events
+from agent_otel._config.settings import Settings
 from agent_otel._dialects import registry
-from agent_otel._otel_private import has_events
+from agent_otel._model import content, keys, values
+from agent_otel._model.events import AgentEvent
+from agent_otel._model.operation import Details, Operation
+from agent_otel._model.protocols import Observer, content_named_by
+from agent_otel._model.session import CONTEXT_KEY, SessionContext
 from agent_otel._pipeline.contents import export_content
 from agent_otel._pipeline.node import Node
 from agent_otel._pipeline.notes import Notes, scores_on
@@ -30,6 +26,11 @@ from agent_otel._pipeline.observers import Observers
 from agent_otel._pipeline.outcome import ABANDONED, outcome_of
 from agent_otel._pipeline.placement import Placer
 from agent_otel._pipeline.tracker import Tracker
+from agent_otel._pricing import bundled
+from agent_otel._pricing.book import PriceBook
+from agent_otel._runtime import active, forks
+from agent_otel._runtime.guard import guarded, report_bug
+from agent_otel._runtime.lock import read_locked, run_locked, watch_interpreter
 
 _DAY_SECONDS = 86_400
 _PRICE_WAIT_SECONDS = 3
@@ -52,9 +53,9 @@ class Pipeline(SpanProcessor):
         self._announces_at_once = len(observers) > 1  # the metrics alone need a start no sooner than a collection
         self._closed = False
         self._by_span_id: dict[int, Node] = {}
-        self._start_afresh()
+        self._reset_after_fork()
         forks.in_child_while_alive(self._start_in_child)
-        runtime.install(self)
+        active.install(self)
 
     def expect_exported_failures(self, expected: bool) -> None:
         self._observers.failures_are_exported = expected
@@ -66,7 +67,7 @@ class Pipeline(SpanProcessor):
     def _start_in_child(self) -> None:
         """The parent's open operations are the parent's to count, but still give their labels to ours."""
         were_open, unseen = list(self._open.values()), Tracker(self._placer, Observers([], PriceBook(None)))
-        self._start_afresh()
+        self._reset_after_fork()
         self._observers.costing.waiting.clear()
         for node in self._by_span_id.values():
             node.filed_under = ()
@@ -78,7 +79,7 @@ class Pipeline(SpanProcessor):
                 node.group.announced = node.group.finished = True
                 node.group.open_spans = 0
 
-    def _start_afresh(self) -> None:
+    def _reset_after_fork(self) -> None:
         self._tracker = Tracker(self._placer, self._observers)
         self._notes = Notes(self._tracker, self._placer, self._observers)
         # By the identity of the span's context: ids repeat in an application that seeds `random`.
@@ -93,31 +94,37 @@ class Pipeline(SpanProcessor):
             if self._closed or self._identity in attributes.watchers:
                 return
             attributes.watchers += (self._identity,)
-            scope = (parent_context and parent_context.get(CONTEXT_KEY)) or get_current().get(CONTEXT_KEY)
+            session_context = (parent_context and parent_context.get(CONTEXT_KEY)) or get_current().get(CONTEXT_KEY)
             parent = self._by_span_id.get(node.parent_id)
             if parent is not None and parent.context.trace_id == context.trace_id:
-                scope = scope or parent.scope
+                session_context = session_context or parent.session_context
                 if parent.source == source:
                     node.under_own_scope = parent.has_own_children = True
                 # Skipping ended plain spans keeps a chain of them, each started by the last, from piling up.
                 node.parent = parent.parent if parent.ended and parent.group is None else parent
-            if isinstance(scope, Scope) and scope.attributes:
-                self._enter_scope(span, node, scope, parent)
+            if isinstance(session_context, SessionContext) and session_context.attributes:
+                self._enter_scope(span, node, session_context, parent)
             self._open[id(context)] = self._by_span_id[node.span_id] = node
             if source != keys.SCOPE and (registry.for_scope(source) is not None or node.is_marked()):
                 node.candidate = True
-                serially(self._tracker.rivals.add, node)
+                run_locked(self._tracker.rivals.add, node)
             if self._collected:
                 self._forget_collected()
         except Exception as error:
             report_bug(self.on_start, error)
 
-    def _enter_scope(self, span: Span, node: Node, scope: Scope, parent: Node | None) -> None:
-        node.scope = scope
-        span.set_attributes({key: value for key, value in scope.attributes.items() if key not in node.attributes})
-        opens_turn = scope.turn is not None and (parent is None or parent.scope.turn is not scope.turn)
+    def _enter_scope(self, span: Span, node: Node, session_context: SessionContext, parent: Node | None) -> None:
+        node.session_context = session_context
+        span.set_attributes(
+            {key: value for key, value in session_context.attributes.items() if key not in node.attributes}
+        )
+        opens_turn = session_context.turn is not None and (
+            parent is None or parent.session_context.turn is not session_context.turn
+        )
         if opens_turn and ("turn", "input") in self._exported_content:
-            span.set_attributes(values.attributes({content.TURN_INPUT: scope.turn and scope.turn.input}))
+            span.set_attributes(
+                values.attributes({content.TURN_INPUT: session_context.turn and session_context.turn.input})
+            )
 
     def on_end(self, span: ReadableSpan) -> None:
         try:
@@ -126,10 +133,10 @@ class Pipeline(SpanProcessor):
                 return
             if has_events(span):
                 for score in scores_on(span):
-                    serially(self._notes.note, score, node, node.context, None)
+                    run_locked(self._notes.note, score, node, node.context, None)
             if node.candidate or node.details is not None or node.group is not None or node.is_marked():
                 passing = None if node.source == keys.SCOPE or id(sys.exception()) == node.handling else sys.exception()
-                serially(self._end, node, span, passing)
+                run_locked(self._end, node, span, passing)
             else:
                 node.ended = True
             self._open.pop(key, None)  # last, so that a span that we fail on is abandoned, not lost
@@ -144,43 +151,43 @@ class Pipeline(SpanProcessor):
         if (node := self._open.get(id(span.get_span_context()))) is not None:
             node.details = details
             if self._announces_at_once:
-                serially(self._tracker.understand, node)
+                run_locked(self._tracker.understand, node)
 
     def finishing(self, span: AnySpan, details: Details) -> None:
         if isinstance(span, Span):
             export_content(span, details, self._exported_content)
 
-    def note(self, fact: Fact) -> None:
+    def note(self, event: AgentEvent) -> None:
         context = get_current_span().get_span_context()
-        scope = cast(Scope | None, get_current().get(CONTEXT_KEY))
-        serially(self._notes.note, fact, self._node_of(context), context, scope)
+        session_context = cast(SessionContext | None, get_current().get(CONTEXT_KEY))
+        run_locked(self._notes.note, event, self._node_of(context), context, session_context)
 
     def _node_of(self, context: SpanContext) -> Node | None:
         return self._open.get(id(context)) or self._by_span_id.get(context.span_id)
 
-    def note_on(self, operation: Operation, fact: Fact) -> None:
-        serially(self._notes.note_on, operation, fact)
+    def note_on(self, operation: Operation, event: AgentEvent) -> None:
+        run_locked(self._notes.note_on, operation, event)
 
     def current_operation(self) -> Operation | None:
-        nearest = result_of(self._tracker.nearest, self._node_of(get_current_span().get_span_context()))
+        nearest = read_locked(self._tracker.nearest, self._node_of(get_current_span().get_span_context()))
         return nearest.group.operation if nearest is not None and nearest.group is not None else None
 
     def update_totals(self, with_prices: bool) -> None:
-        serially(self._tracker.settler.release_due)
+        run_locked(self._tracker.settler.release_due)
         costing = self._observers.costing
         if with_prices and costing.waiting and bundled.wait(_PRICE_WAIT_SECONDS):
-            serially(costing.catch_up)
+            run_locked(costing.catch_up)
 
     def catch_up(self, seconds: float = _PRICE_WAIT_SECONDS, *, flushing: bool = False) -> bool:
         """Read the open spans, so that observers see what runs now. False if prices did not load in `seconds`."""
         self._forget_collected()
-        serially(self._read_open_spans)
-        serially(lambda: self._tracker.settler.release_due(flushing=flushing))
+        run_locked(self._read_open_spans)
+        run_locked(lambda: self._tracker.settler.release_due(flushing=flushing))
         if flushing:
-            serially(self._observers.flush)
+            run_locked(self._observers.flush)
         costing = self._observers.costing
         if costing.is_due() and bundled.wait(seconds):
-            serially(costing.catch_up)
+            run_locked(costing.catch_up)
         return not costing.is_due()
 
     def cancel_open_spans(self) -> None:
@@ -207,7 +214,7 @@ class Pipeline(SpanProcessor):
             if self._by_span_id.get(node.span_id) is node:
                 self._by_span_id.pop(node.span_id, None)
             if self._open.pop(id(node.context), None) is not None:
-                serially(self._abandon, node)
+                run_locked(self._abandon, node)
 
     def _abandon(self, node: Node) -> None:
         if not node.ended:
@@ -218,7 +225,7 @@ class Pipeline(SpanProcessor):
 
     def tick(self) -> None:
         self.catch_up(0)
-        serially(self._observers.tick)
+        run_locked(self._observers.tick)
 
     def shutdown(self) -> None:
         self.close(_PRICE_WAIT_SECONDS)
@@ -227,11 +234,11 @@ class Pipeline(SpanProcessor):
         if self._closed:
             return
         self._closed = True
-        runtime.uninstall(self)
+        active.uninstall(self)
         self._forget_collected()
         for node in reversed(self._open.copy().values()):
-            serially(self._abandon, node)
+            run_locked(self._abandon, node)
         self._open.clear()
-        serially(self._tracker.settler.release_all)
+        run_locked(self._tracker.settler.release_all)
         self.catch_up(price_seconds, flushing=True)
-        serially(self._observers.costing.give_up)
+        run_locked(self._observers.costing.give_up)

@@ -9,7 +9,7 @@ import re
 from collections import OrderedDict, deque
 from collections.abc import Hashable, Iterator
 
-from agent_otel._core import keys
+from agent_otel._model import keys
 from agent_otel._pipeline.group import Group
 from agent_otel._pipeline.nesting import plain_name
 

@@ -6,9 +6,9 @@ Each answer costs the same however many spans are open: only the oldest span of 
 from collections import OrderedDict
 from collections.abc import Iterator
 
-from agent_otel._core import keys
-from agent_otel._core.model_names import family
 from agent_otel._dialects.base import Reading
+from agent_otel._model import keys
+from agent_otel._model.model_names import family
 from agent_otel._pipeline.group import Group
 from agent_otel._pipeline.nesting import plain_name
 from agent_otel._pipeline.node import Node

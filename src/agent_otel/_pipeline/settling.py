@@ -3,8 +3,8 @@
 import time
 from collections import OrderedDict
 
-from agent_otel._core import keys
-from agent_otel._core.model_names import family
+from agent_otel._model import keys
+from agent_otel._model.model_names import family
 from agent_otel._pipeline.group import Group, Report, note_model
 from agent_otel._pipeline.observers import Observers
 from agent_otel._pipeline.recent import Recent
@@ -144,4 +144,4 @@ class Settler:
         if is_new and reading.usage is not None:
             operation.usage, operation.reported_cost = reading.usage, reading.cost
             note_model(operation, reading)
-            self._observers.used(group)
+            self._observers.usage_known(group)

@@ -2,9 +2,8 @@
 
 from collections import deque
 
-from agent_otel._core.observer import Observer
-from agent_otel._core.operation import Details, Operation
-from agent_otel._core.run import MAX_STEPS
+from agent_otel._model.operation import MAX_STEPS, Details, Operation
+from agent_otel._model.protocols import Observer
 
 _NO_DETAILS = Details()
 
@@ -25,14 +24,14 @@ class RunTotals(Observer):
             (operation.id, operation.name, kind, operation.status or "ok", *times, details.reads, details.writes)
         )
 
-    def used(self, operation: Operation) -> None:
+    def usage_known(self, operation: Operation) -> None:
         run = operation.run
         run.calls_with_usage += 1
         if operation.usage is not None:
             run.input_tokens += operation.usage.input
             run.output_tokens += operation.usage.output
 
-    def priced(self, operation: Operation) -> None:
+    def cost_known(self, operation: Operation) -> None:
         if operation.cost is not None:
             operation.run.cost += operation.cost
             operation.run.priced_calls += 1

@@ -1,4 +1,4 @@
-"""Turns spans into operations. Everything here runs under `serial`'s lock.
+"""Turns spans into operations. Everything here runs under the process lock.
 
 Another library's span is read as late as possible: at a collection, when something beneath it needs its name, or at
 its end. Many libraries say what a span is only after starting it.

@@ -7,10 +7,10 @@ from typing import Any
 from opentelemetry.sdk.trace import ReadableSpan
 from opentelemetry.trace import StatusCode
 
-from agent_otel._core import keys
+from agent_otel._compat.spans import everything_on
 from agent_otel._dialects import registry
 from agent_otel._dialects.base import SpanView
-from agent_otel._otel_private import everything_on
+from agent_otel._model import keys
 from agent_otel._pipeline.node import without_usage
 from agent_otel._pipeline.outcome import is_unremarkable, outcome_of, status_code
 

@@ -4,10 +4,10 @@ import os
 
 from opentelemetry.sdk.trace import sampling
 
-from agent_otel._core import plugins
-from agent_otel._core.settings import OnProblem, log_problem
-from agent_otel._core.values import number
-from agent_otel._otel_private import with_root
+from agent_otel._compat.providers import with_root
+from agent_otel._config import plugins
+from agent_otel._config.settings import OnProblem, log_problem
+from agent_otel._model.values import number
 from agent_otel._sampling.threshold import ThresholdSampler
 
 

@@ -4,7 +4,7 @@ import random
 
 from opentelemetry.sdk.trace.id_generator import IdGenerator
 
-from agent_otel._core import forks
+from agent_otel._runtime import forks
 
 _random = random.Random()
 forks.in_every_child(_random.seed)

@@ -10,14 +10,15 @@ from opentelemetry.context import Context
 from opentelemetry.sdk.trace import ReadableSpan, Span, SpanProcessor
 from opentelemetry.trace import DEFAULT_TRACE_STATE, SpanContext, TraceFlags
 
-from agent_otel._core import forks, health, keys
-from agent_otel._core.edited_span import EditedSpan
-from agent_otel._core.guard import guarded, report_bug
-from agent_otel._core.serial import serially, watch_interpreter
-from agent_otel._core.settings import Settings
-from agent_otel._core.sizes import size_of_span
-from agent_otel._otel_private import attributes_of
-from agent_otel._sampling.holding import Hold
+from agent_otel._compat.edited_span import EditedSpan
+from agent_otel._compat.spans import attributes_of
+from agent_otel._config.settings import Settings
+from agent_otel._delivery.sizes import size_of_span
+from agent_otel._model import keys
+from agent_otel._runtime import forks, health
+from agent_otel._runtime.guard import guarded, report_bug
+from agent_otel._runtime.lock import run_locked, watch_interpreter
+from agent_otel._sampling.held_spans import Hold
 from agent_otel._sampling.rules import KeepRules
 from agent_otel._sampling.threshold import EVERY_TRACE, sample_rate, threshold_of, with_threshold
 
@@ -41,11 +42,11 @@ class KeepingProcessor(SpanProcessor):
     ) -> None:
         watch_interpreter()
         self._behind, self._settings, self._rules, self._prepare = behind, settings, rules, prepare
-        self._start_afresh()
-        forks.in_child_while_alive(self._start_afresh)
+        self._reset_after_fork()
+        forks.in_child_while_alive(self._reset_after_fork)
         health.watch_buffer("held_spans", self._fullness)
 
-    def _start_afresh(self) -> None:
+    def _reset_after_fork(self) -> None:
         self._hold = Hold(self._settings)
         self._watches: dict[int, _Watch] = {}
         self._started: deque[tuple[int, SpanContext | None]] = deque()
@@ -63,7 +64,7 @@ class KeepingProcessor(SpanProcessor):
                 # Noted at the next end, which saves a turn at the lock.
                 self._started.append((context.trace_id, span.parent))
                 if len(self._started) > _MAX_UNNOTED:
-                    serially(self._note_starts)
+                    run_locked(self._note_starts)
             for processor in self._behind:
                 processor.on_start(span, parent_context)
         except Exception as error:
@@ -78,9 +79,9 @@ class KeepingProcessor(SpanProcessor):
             context, keeps = span.context, self._rules.keeps(span)
             if not context.trace_flags.sampled:
                 if self._rules.can_keep:
-                    serially(self._ended, span, keeps)
+                    run_locked(self._ended, span, keeps)
             elif keeps:
-                serially(self._keep, span)
+                run_locked(self._keep, span)
             elif (incomplete := self._hold.kept_ids.get(context.trace_id)) is not None:
                 self._pass_on(_as_kept(span, incomplete))
             else:
@@ -106,8 +107,8 @@ class KeepingProcessor(SpanProcessor):
 
     @guarded
     def _catch_up(self) -> None:
-        serially(self._note_starts)
-        serially(self._hold.trim, time.monotonic())
+        run_locked(self._note_starts)
+        run_locked(self._hold.trim, time.monotonic())
         self._pass_on_rescued()
 
     def _note_starts(self) -> None:

@@ -7,8 +7,8 @@ from typing import Any
 
 from opentelemetry.sdk.trace import ReadableSpan
 
-from agent_otel._core.settings import Settings
-from agent_otel._otel_private import everything_on
+from agent_otel._compat.spans import everything_on
+from agent_otel._config.settings import Settings
 
 EntityName = Callable[[str, str, Mapping[str, Any]], str | None]  # of a span's name, scope and attributes
 

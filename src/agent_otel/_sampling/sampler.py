@@ -7,9 +7,9 @@ from opentelemetry.sdk.trace.sampling import DEFAULT_ON, Decision, Sampler, Samp
 from opentelemetry.trace import INVALID_SPAN_CONTEXT, Link, SpanContext, SpanKind, TraceState, get_current_span
 from opentelemetry.util.types import Attributes
 
-from agent_otel._core import threads
-from agent_otel._core.guard import report_bug
-from agent_otel._otel_private import follows_local_parent
+from agent_otel._compat.providers import follows_local_parent
+from agent_otel._runtime import threads
+from agent_otel._runtime.guard import report_bug
 from agent_otel._sampling.head import by_threshold
 from agent_otel._sampling.rules import KeepRules
 from agent_otel._sampling.threshold import EVERY_TRACE, threshold_of, with_threshold

@@ -7,7 +7,7 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from agent_otel._core.values import Json, shortened, to_plain
+from agent_otel._model.values import Json, shortened, to_plain
 from agent_otel._store.reader import open_existing, open_store
 
 _MAX_RECORDS = 50

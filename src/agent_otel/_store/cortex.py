@@ -2,11 +2,11 @@
 
 import json
 
-from agent_otel._core.moments import from_micros
-from agent_otel._core.settings import Settings
-from agent_otel._core.values import as_text
+from agent_otel._config.settings import Settings
 from agent_otel._delivery.http import HttpClient
 from agent_otel._delivery.queue import Sender
+from agent_otel._model.times import from_micros
+from agent_otel._model.values import as_text
 from agent_otel._store.entries import Row, fields_of
 from agent_otel._store.entry import CORE_EVENT_TYPES, Entry
 from agent_otel._store.observer import Item

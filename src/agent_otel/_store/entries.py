@@ -4,16 +4,16 @@ import json
 from types import SimpleNamespace
 from typing import Any
 
-from agent_otel._core.moments import from_micros
-from agent_otel._core.usage import Usage
-from agent_otel._core.values import Json
 from agent_otel._db.database import Connection, Database, StoreError
+from agent_otel._model.times import from_micros
+from agent_otel._model.usage import Usage
+from agent_otel._model.values import Json
+from agent_otel._store.costs import Spending, Total
 from agent_otel._store.filters import Where, entry_status
 from agent_otel._store.history import shares_of
 from agent_otel._store.records import EventRecord, OperationRecord
 from agent_otel._store.rows import COLUMNS
 from agent_otel._store.schema import ENTRIES, TOKEN_COLUMNS
-from agent_otel._store.spending import Spending, Total
 
 Row = SimpleNamespace  # with the attributes that `COLUMNS` names
 VISIBLE = Where("hidden_us IS NULL")

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from agent_otel._core.operation import Operation
-from agent_otel._core.scope import Scope
-from agent_otel._core.values import Json
+from agent_otel._model.operation import Operation
+from agent_otel._model.session import SessionContext
+from agent_otel._model.values import Json
 
 CORE_EVENT_TYPES = ("tool_call", "llm_call", "decision", "delegation", "error")
 EVENT_TYPES = (*CORE_EVENT_TYPES, "event", "refusal", "signal")
@@ -19,7 +19,7 @@ class Entry:
     type: str
     name: str | None
     session_id: str
-    scope: Scope
+    session_context: SessionContext
     start_ns: int
     end_ns: int | None = None
     status: str | None = None  # None while it runs

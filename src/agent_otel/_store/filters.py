@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, TypedDict, cast
 
-from agent_otel._core.moments import to_micros
-from agent_otel._core.setting_types import one_of, pairs, suggestion
-from agent_otel._core.status import STATUSES
-from agent_otel._core.values import encodable
+from agent_otel._config.parsers import one_of, pairs, suggestion
 from agent_otel._db.database import Database, marks
+from agent_otel._model.status import STATUSES
+from agent_otel._model.times import to_micros
+from agent_otel._model.values import encodable
 from agent_otel._store.entry import EVENT_TYPES
 from agent_otel._store.processes import live_processes, running_sessions
 from agent_otel._store.schema import ENTRIES, FACETS, LABEL_SETS, SESSIONS

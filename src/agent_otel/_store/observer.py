@@ -5,14 +5,14 @@ import os
 import time
 from collections.abc import Callable, Sequence
 
-from agent_otel._core import forks
-from agent_otel._core.facts import Boundary, Decision, Event, Fact, Occasion, Refusal, Signal
-from agent_otel._core.observer import Observer, content_named_by
-from agent_otel._core.operation import Operation
-from agent_otel._core.scope import Scope
-from agent_otel._core.settings import Settings
-from agent_otel._core.sizes import size_of
-from agent_otel._core.values import Json
+from agent_otel._config.settings import Settings
+from agent_otel._delivery.sizes import size_of
+from agent_otel._model.events import AgentEvent, Boundary, Decision, Event, EventContext, Refusal, Signal
+from agent_otel._model.operation import Operation
+from agent_otel._model.protocols import Observer, content_named_by
+from agent_otel._model.session import SessionContext
+from agent_otel._model.values import Json
+from agent_otel._runtime import forks
 from agent_otel._store.causes import Cause, Causes, Place
 from agent_otel._store.entry import Beat, Entry, Move
 from agent_otel._store.schema import BEAT_SECONDS
@@ -31,7 +31,7 @@ def _hex(number: int) -> str:
 
 
 def _unnamed_session(operation: Operation) -> str:
-    turn = operation.scope.turn
+    turn = operation.session_context.turn
     return turn.id if turn is not None else _hex(operation.run.id)
 
 
@@ -43,10 +43,10 @@ class StoreObserver(Observer):
     def __init__(self, puts: Sequence[Put], settings: Settings) -> None:
         self._puts = puts
         self.wanted_content = content_named_by(settings.capture)
-        self._start_afresh()
-        forks.in_child_while_alive(self._start_afresh)
+        self._reset_after_fork()
+        forks.in_child_while_alive(self._reset_after_fork)
 
-    def _start_afresh(self) -> None:
+    def _reset_after_fork(self) -> None:
         self._causes = Causes()
         self._running: dict[Operation | str, Entry] = {}
         self._beat_at = time.monotonic()
@@ -75,25 +75,25 @@ class StoreObserver(Observer):
         if operation.status == "error":
             self._put(self._error(entry, operation, place))
 
-    def used(self, operation: Operation) -> None:
+    def usage_known(self, operation: Operation) -> None:
         if operation not in self._running:  # it comes late
             entry = self._entry(operation, Cause(None))
             entry.end_ns, entry.status, entry.is_repeat = operation.end_ns, operation.status, True
             self._put(entry)
 
-    def noted(self, fact: Fact, occasion: Occasion) -> None:
-        match fact:
+    def event_occurred(self, event: AgentEvent, where: EventContext) -> None:
+        match event:
             case Decision(description, chosen, alternatives, reasoning):
                 weighed = {"chosen": chosen, "alternatives": alternatives, "reasoning": reasoning}
-                self._note("decision", description, weighed, occasion)
+                self._note("decision", description, weighed, where)
             case Event(name, fields) if not name.startswith("agent_otel."):
-                self._note("event", name, dict(fields), occasion)
+                self._note("event", name, dict(fields), where)
             case Refusal(reason):
-                self._note("refusal", reason, None, occasion)
+                self._note("refusal", reason, None, where)
             case Signal(signal_type, text):
-                self._note("signal", signal_type, {"text": text} if text else None, occasion)
+                self._note("signal", signal_type, {"text": text} if text else None, where)
             case Boundary():
-                self._boundary(fact, occasion)
+                self._boundary(event, where)
 
     def tick(self) -> None:
         if self._running and time.monotonic() - self._beat_at >= BEAT_SECONDS - 1:
@@ -107,7 +107,7 @@ class StoreObserver(Observer):
             "run" if is_run else _TYPES.get(operation.kind, "step"),
             operation.name,
             self._session_of(operation, was_in),
-            operation.scope,
+            operation.session_context,
             operation.start_ns,
             agent=operation.agent,
             trace_id=operation.trace_id,
@@ -130,12 +130,12 @@ class StoreObserver(Observer):
                 self._running[own] = dataclasses.replace(open_turn, session_id=session_id)
         return session_id
 
-    def _session_around(self, scope: Scope) -> str:
+    def _session_around(self, session_context: SessionContext) -> str:
         """Outside any operation. A turn may have followed one of its runs into a conversation."""
-        if scope.session.id or scope.turn is None:
-            return scope.session.id or ""
-        open_turn = self._running.get(scope.turn.id)
-        return open_turn.session_id if open_turn else scope.turn.id
+        if session_context.session.id or session_context.turn is None:
+            return session_context.session.id or ""
+        open_turn = self._running.get(session_context.turn.id)
+        return open_turn.session_id if open_turn else session_context.turn.id
 
     def _error(self, failed: Entry, operation: Operation, place: Place | None) -> Entry:
         error_id, beneath = _hex(operation.id ^ _ERROR_ID), place and place.failure_beneath
@@ -159,11 +159,13 @@ class StoreObserver(Observer):
             output=None,
         )
 
-    def _note(self, entry_type: str, name: str, fields: Json, occasion: Occasion) -> None:
-        operation, scope, at_ns = occasion.operation, occasion.scope, occasion.time_ns
-        session_id = self._session_of(operation) if operation else self._session_around(scope)
-        entry = Entry(os.urandom(8).hex(), entry_type, name, session_id, scope, at_ns, at_ns, "ok", input=fields)
-        entry.trace_id = occasion.trace_id
+    def _note(self, entry_type: str, name: str, fields: Json, where: EventContext) -> None:
+        operation, session_context, at_ns = where.operation, where.session_context, where.time_ns
+        session_id = self._session_of(operation) if operation else self._session_around(session_context)
+        entry = Entry(
+            os.urandom(8).hex(), entry_type, name, session_id, session_context, at_ns, at_ns, "ok", input=fields
+        )
+        entry.trace_id = where.trace_id
         if operation is not None:
             entry.agent, entry.parent_id = operation.agent, _hex(operation.id)
             entry.cause_id, entry.is_caused_by_event = self._causes.within(
@@ -173,19 +175,19 @@ class StoreObserver(Observer):
                 self._causes.decided(operation.id, at_ns, entry.id)
         self._put(entry)
 
-    def _boundary(self, boundary: Boundary, occasion: Occasion) -> None:
-        scope = boundary.scope
-        if not (session_id := self._session_around(scope)):
+    def _boundary(self, boundary: Boundary, where: EventContext) -> None:
+        session_context = boundary.session_context
+        if not (session_id := self._session_around(session_context)):
             return
-        entry = Entry(boundary.id, boundary.of, None, session_id, scope, boundary.start_ns)
-        if boundary.of == "turn" and scope.turn is not None and ("turn", "input") in self.wanted_content:
-            entry.input = scope.turn.input
+        entry = Entry(boundary.id, boundary.of, None, session_id, session_context, boundary.start_ns)
+        if boundary.of == "turn" and session_context.turn is not None and ("turn", "input") in self.wanted_content:
+            entry.input = session_context.turn.input
         if boundary.status is None:
             self._running[boundary.id] = entry
         elif self._running.pop(boundary.id, None) is None:
             return  # it began in the parent of this forked process
         else:
-            entry.end_ns, entry.status = occasion.time_ns, boundary.status
+            entry.end_ns, entry.status = where.time_ns, boundary.status
             entry.sets_session_status = boundary.status != "ok"
         self._put(entry)
 

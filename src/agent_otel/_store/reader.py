@@ -6,14 +6,15 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime
 from typing import Any, Self, Unpack
 
-from agent_otel._core import folders, settings
-from agent_otel._core import setting_types as types
-from agent_otel._core.moments import to_micros
-from agent_otel._core.prices.book import PriceBook
-from agent_otel._core.values import encodable
+from agent_otel._config import files, settings
+from agent_otel._config import parsers as types
 from agent_otel._db.database import Connection, Database, StoreError
 from agent_otel._db.locations import database_at
+from agent_otel._model.times import to_micros
+from agent_otel._model.values import encodable
+from agent_otel._pricing.book import PriceBook
 from agent_otel._store import entries, history, sessions, statistics
+from agent_otel._store.costs import Spending
 from agent_otel._store.entry import EVENT_TYPES, OPERATION_TYPES
 from agent_otel._store.filters import Filters, Where, given, on_entries, on_sessions
 from agent_otel._store.records import (
@@ -29,7 +30,6 @@ from agent_otel._store.records import (
 )
 from agent_otel._store.rows import Rows
 from agent_otel._store.schema import ENTRIES, SCHEMA, SESSIONS, SHARES
-from agent_otel._store.spending import Spending
 
 _MAX_CHAIN = 1000
 _PAGE = 2000
@@ -39,7 +39,7 @@ _MAX_LIMIT = 10**9
 def open_store(location: str | os.PathLike[str] | None = None, read_only: bool = False) -> "TelemetryStore":
     """Open a file or a PostgreSQL URL; by default that of `OTEL_AGENT_STORE`, or else the user's own file."""
     chosen = settings.load(on_problem=lambda problem: _raise_if_about_the_store(problem, location))
-    where = types.database(location) if location is not None else chosen.store or folders.default_store()
+    where = types.database(location) if location is not None else chosen.store or files.default_store()
     if where == "none":
         raise StoreError("the store is turned off: OTEL_AGENT_STORE is none")
     database = database_at(where, SCHEMA, chosen, read_only=read_only)

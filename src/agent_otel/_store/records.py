@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
 
-from agent_otel._core.values import Json
+from agent_otel._model.values import Json
 
 
 @dataclass(frozen=True, kw_only=True)

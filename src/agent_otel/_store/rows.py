@@ -4,11 +4,11 @@ import hashlib
 import re
 from typing import Any, NamedTuple
 
-from agent_otel._core.redaction.redactor import Redactor
-from agent_otel._core.scope import Scope, Session
-from agent_otel._core.settings import Settings
-from agent_otel._core.usage import Usage
-from agent_otel._core.values import Json, cut, to_json
+from agent_otel._config.settings import Settings
+from agent_otel._model.session import Session, SessionContext
+from agent_otel._model.usage import Usage
+from agent_otel._model.values import Json, cut, to_json
+from agent_otel._redaction.redactor import Redactor
 from agent_otel._store.entry import Entry
 from agent_otel._store.schema import DAY_US, ONLY_COST, ONLY_TOKENS, TOKEN_COLUMNS, TOKENS_AND_COST
 
@@ -65,8 +65,8 @@ class Rows:
         text = to_json(self._redactor.value(value))
         return text if len(text) <= MAX_CONTENT_LENGTH else to_json(cut(text, MAX_CONTENT_LENGTH))
 
-    def setting(self, scope: Scope) -> Setting:
-        session, defaults, name = scope.session, self._settings, self.name
+    def setting(self, session_context: SessionContext) -> Setting:
+        session, defaults, name = session_context.session, self._settings, self.name
         if (known := self._known.get(id(session))) is not None:
             return known[1]
         given = self._redactor.mapping({**defaults.labels, **session.labels})
@@ -80,7 +80,7 @@ class Rows:
         return made
 
     def row(self, entry: Entry, process_id: str) -> tuple[Any, ...]:
-        setting, operation, name = self.setting(entry.scope), entry.operation, self.name
+        setting, operation, name = self.setting(entry.session_context), entry.operation, self.name
         has_ended = entry.status is not None
         failed = entry.failure or (operation if entry.status == "error" else None)
         message = failed and failed.error_message and self._redactor.text(failed.error_message)
@@ -103,7 +103,10 @@ class Rows:
             usage = (day, basis, operation.reported_cost, *(operation.usage or Usage()))
         return (
             *(entry.id, entry.type, operation and operation.kind, name(entry.name), self.session_id(entry.session_id)),
-            *(entry.scope.turn and entry.scope.turn.id, f"{entry.trace_id:032x}" if entry.trace_id else None),
+            *(
+                entry.session_context.turn and entry.session_context.turn.id,
+                f"{entry.trace_id:032x}" if entry.trace_id else None,
+            ),
             *(entry.parent_id, entry.cause_id, process_id),
             *(setting.team, setting.project, setting.profile, setting.label_set, name(entry.agent)),
             *(entry.start_ns // 1000, entry.end_ns and entry.end_ns // 1000, entry.duration_ms, entry.status),

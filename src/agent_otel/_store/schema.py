@@ -1,7 +1,7 @@
 """The store's tables. Times are microseconds since 1970, in UTC."""
 
-from agent_otel._core.usage import Usage
 from agent_otel._db.database import Schema
+from agent_otel._model.usage import Usage
 
 ENTRIES = "agent_otel_entries"
 SESSIONS = "agent_otel_sessions"

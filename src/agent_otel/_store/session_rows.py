@@ -49,7 +49,7 @@ def sessions_in(entries: list[Entry], rows: list[tuple[Any, ...]], maker: Rows) 
     sessions: dict[str, SessionRow] = {}
     for entry, row in zip(entries, rows, strict=True):
         start_us, last_us = entry.start_ns // 1000, (entry.end_ns or entry.start_ns) // 1000
-        setting = maker.setting(entry.scope)
+        setting = maker.setting(entry.session_context)
         session = sessions.get(row[_SESSION_ID]) or sessions.setdefault(
             row[_SESSION_ID], SessionRow(start_us, last_us, setting)
         )

@@ -3,14 +3,14 @@
 from collections import Counter, defaultdict
 from typing import Any
 
-from agent_otel._core.moments import from_micros
 from agent_otel._db.database import Connection, Database
+from agent_otel._model.times import from_micros
 from agent_otel._store import entries
+from agent_otel._store.costs import Spending, Total
 from agent_otel._store.entry import EVENT_TYPES
 from agent_otel._store.filters import Where, session_status
 from agent_otel._store.records import SessionDetail, SessionRecord, TurnRecord
 from agent_otel._store.schema import ENTRIES, SESSIONS
-from agent_otel._store.spending import Spending, Total
 
 _IDS_AT_ONCE = 500
 

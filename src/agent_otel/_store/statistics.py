@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from datetime import timedelta
 from typing import Any
 
-from agent_otel._core.moments import from_micros
 from agent_otel._db.database import Connection
+from agent_otel._model.times import from_micros
+from agent_otel._store.costs import Spending, Total
 from agent_otel._store.entry import CORE_EVENT_TYPES
 from agent_otel._store.filters import Where
 from agent_otel._store.records import AgentStats, CostGroup, CostSummary, ErrorGroup, ToolStats
 from agent_otel._store.schema import DAY_US, ENTRIES
-from agent_otel._store.spending import Spending, Total
 
 _PERIODS = ("day", "week", "month")
 COST_GROUPINGS = ("model", "team", "project", "agent", "session", *_PERIODS)

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal, Unpack
 
-from agent_otel._core.moments import from_micros
+from agent_otel._model.times import from_micros
+from agent_otel._store.costs import HOUR, Total
 from agent_otel._store.filters import Filters
 from agent_otel._store.reader import TelemetryStore
 from agent_otel._store.records import Spend
 from agent_otel._store.schema import DAY_US, ENTRIES, HOUR_US
-from agent_otel._store.spending import HOUR, Total
 
 _WIDTHS = {"hour": (HOUR_US, HOUR), "day": (DAY_US, "usage_day")}
 

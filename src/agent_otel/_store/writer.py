@@ -5,12 +5,13 @@ import shlex
 import time
 from typing import Any
 
-from agent_otel._core import folders, log
-from agent_otel._core.settings import Settings
-from agent_otel._core.values import to_json
+from agent_otel._config import files
+from agent_otel._config.settings import Settings
 from agent_otel._db.database import Connection, Database, StoreError, UnavailableError
 from agent_otel._delivery.failures import Refused, Retry
 from agent_otel._delivery.queue import Sender
+from agent_otel._model.values import to_json
+from agent_otel._runtime import log
 from agent_otel._store import history
 from agent_otel._store.entry import Entry, Move
 from agent_otel._store.inserts import insert
@@ -67,7 +68,7 @@ class StoreWriter(Sender[Item]):
         except StoreError as error:
             raise Refused(str(error)) from None
         if getattr(self._database, "was_created", False) and log.once.is_first(where := self._database.where):
-            option = "" if where == folders.default_store() else f" --store {shlex.quote(where)}"
+            option = "" if where == files.default_store() else f" --store {shlex.quote(where)}"
             log.warn(f"runs are kept in {where}; `agent-otel show{option}` shows the latest")
         self._prune_if_due()
 

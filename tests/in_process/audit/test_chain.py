@@ -13,9 +13,9 @@ import psycopg
 import pytest
 
 from agent_otel import audit
-from agent_otel._audit import lines, records
+from agent_otel._audit import json_lines, records
 from agent_otel._audit.chain import chain_at
-from agent_otel._core.settings import Settings
+from agent_otel._config.settings import Settings
 
 from support.chains import fill, trace_id
 from support.processes import ROOT
@@ -30,7 +30,7 @@ def editing(location):
         found = list(snapshot.records())
     yield found
     if "://" not in location:
-        Path(location).write_text("".join(map(lines.to_line, found)))
+        Path(location).write_text("".join(map(json_lines.to_line, found)))
         return
     with psycopg.connect(location) as connection:
         connection.execute("DELETE FROM agent_otel_audit")

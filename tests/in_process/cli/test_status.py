@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from agent_otel._core.settings import Settings
+from agent_otel._config.settings import Settings
 from agent_otel._distro.diagnosis import known_mistakes
 from agent_otel._export.destinations import destinations
 

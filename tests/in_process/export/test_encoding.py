@@ -10,8 +10,8 @@ from opentelemetry.sdk.trace import SpanLimits, TracerProvider
 from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 
-from agent_otel._core.edited_span import EditedSpan
-from agent_otel._core.settings import Settings
+from agent_otel._compat.edited_span import EditedSpan
+from agent_otel._config.settings import Settings
 from agent_otel._export.otlp.spans import SpanEncoder
 from agent_otel._export.plain_spans import lightened
 from agent_otel._export.scrubbing import Scrubber

@@ -70,7 +70,7 @@ def test_past_the_bound_the_oldest_go_and_are_counted(programs, receiver, variab
         ask(process, f"calls({count}, text='x' * {100_000 if kept == 10 else 1}), telemetry.flush(1)")
         wait_for(
             lambda: (
-                ask(process, "ao._core.health.levels()['agent_otel_buffered_items', (('buffer', 'spans'),)]")
+                ask(process, "ao._runtime.health.levels()['agent_otel_buffered_items', (('buffer', 'spans'),)]")
                 == str(kept)
             )
         )

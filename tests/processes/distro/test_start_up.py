@@ -243,14 +243,14 @@ def test_a_thumbs_down_is_in_its_bucket_scraped_or_pushed(programs, receiver, be
 def test_global_providers_can_be_replaced(programs):
     source = """
         from opentelemetry import metrics, trace
-        from agent_otel import _otel_private as private
+        from agent_otel._compat import providers
 
-        logs = private.logs_api()
+        logs = providers.logs_api()
         setters = {"traces": trace.set_tracer_provider, "metrics": metrics.set_meter_provider}
         for signal, set_provider in {**setters, "logs": logs.set_logger_provider}.items():
-            for provider in (private.logs_sdk().LoggerProvider(), private.logs_sdk().LoggerProvider()):
-                private.forget_global_provider(signal)
+            for provider in (providers.logs_sdk().LoggerProvider(), providers.logs_sdk().LoggerProvider()):
+                providers.forget_global_provider(signal)
                 set_provider(provider)
-                assert private.global_provider(signal) is provider
+                assert providers.global_provider(signal) is provider
     """
     assert programs.run(source, instrument=False, PYTHONWARNINGS="error").stderr == ""

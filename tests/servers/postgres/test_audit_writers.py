@@ -12,7 +12,7 @@ from processes.audit.test_writers import *
 
 def test_a_commit_whose_answer_is_lost_is_not_repeated(postgres, monkeypatch):
     from agent_otel._audit import chain, records
-    from agent_otel._core.settings import Settings
+    from agent_otel._config.settings import Settings
 
     location, commit = postgres.new_database(), psycopg.Connection.commit
 

@@ -7,14 +7,14 @@ from google.protobuf.message import DecodeError
 from opentelemetry.exporter.otlp.proto.common.metrics_encoder import encode_metrics
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceResponse
 
+from agent_otel._compat.providers import log_encoder
 from agent_otel._delivery.failures import Refused, TooLarge
 from agent_otel._delivery.queue import Sender
 from agent_otel._export.destinations import OtlpTarget
-from agent_otel._export.otlp.cutting import cut_to_fit
 from agent_otel._export.otlp.spans import SpanEncoder
 from agent_otel._export.otlp.transport import quotable, transport_for
+from agent_otel._export.otlp.truncation import cut_to_fit
 from agent_otel._export.scrubbing import Scrubber
-from agent_otel._otel_private import log_encoder
 
 MAX_REQUEST_BYTES = 4 * 2**20 - 1024  # what a gRPC receiver takes by default
 _SMALLEST_CUT_BYTES = 16_384

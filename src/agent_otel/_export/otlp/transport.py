@@ -2,9 +2,9 @@
 
 from typing import Protocol
 
-from agent_otel._core.values import cut
 from agent_otel._delivery.failures import Failure, Refused, Unsupported
 from agent_otel._export.destinations import GRPC, OtlpTarget
+from agent_otel._model.values import cut
 
 
 class Transport(Protocol):
@@ -16,10 +16,10 @@ class Transport(Protocol):
 
 def transport_for(target: OtlpTarget) -> Transport:
     if target.protocol == GRPC:
-        from agent_otel._export.otlp.over_grpc import GrpcTransport
+        from agent_otel._export.otlp.grpc_transport import GrpcTransport
 
         return GrpcTransport(target)
-    from agent_otel._export.otlp.over_http import HttpTransport
+    from agent_otel._export.otlp.http_transport import HttpTransport
 
     return HttpTransport(target)
 

@@ -13,10 +13,10 @@ from typing import Literal
 from opentelemetry.sdk.metrics import export as sdk
 from opentelemetry.sdk.util.instrumentation import InstrumentationScope
 
-from agent_otel._core import keys
-from agent_otel._core.health import Labels
-from agent_otel._core.values import encodable
-from agent_otel._otel_private import prometheus_spellings
+from agent_otel._compat.metrics import prometheus_spellings
+from agent_otel._model import keys
+from agent_otel._model.values import encodable
+from agent_otel._runtime.health import Labels
 
 _metric_name, _label_key, _unit_name = prometheus_spellings()
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from agent_otel._core.health import Labels
 from agent_otel._export.prometheus.families import Buckets, Family
+from agent_otel._runtime.health import Labels
 
 Families = dict[str, Family]
 FirstBounds = dict[str, list[float]]  # by histogram: the bounds that get no label of their own

@@ -12,11 +12,11 @@ from opentelemetry.sdk.metrics.export import MetricReader, MetricsData
 from prometheus_client import REGISTRY, Metric, start_http_server
 from prometheus_client.registry import Collector
 
-from agent_otel._core import forks, log
-from agent_otel._core.threads import halt_if_inherited, is_patched, start_thread
 from agent_otel._export.prometheus.families import families_of
 from agent_otel._export.prometheus.merging import Families
 from agent_otel._export.prometheus.rendering import render
+from agent_otel._runtime import forks, log
+from agent_otel._runtime.threads import halt_if_inherited, is_patched, start_thread
 
 if TYPE_CHECKING:
     from agent_otel._export.prometheus.workers import Workers
@@ -47,9 +47,9 @@ class PrometheusReader(MetricReader):
         else:
             self._sharing_problem = ""
         self._collector = _Collector(self)
-        self._start_afresh()
+        self._reset_after_fork()
 
-    def _start_afresh(self) -> None:
+    def _reset_after_fork(self) -> None:
         self._families: Families = {}
         self._lock, self._stop = threading.Lock(), threading.Event()
 
@@ -64,7 +64,7 @@ class PrometheusReader(MetricReader):
         if self._server is not None:
             self._server.socket.close()  # the parent's; left open, it would hold the port after the parent's death
         self._server = None
-        self._start_afresh()
+        self._reset_after_fork()
         if self._workers is not None and not self._stopped:
             with self._folder_errors():
                 self._workers.join()

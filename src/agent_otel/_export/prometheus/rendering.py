@@ -6,8 +6,8 @@ from itertools import accumulate
 from prometheus_client import Metric
 from prometheus_client.samples import Exemplar
 
-from agent_otel._core.values import encodable
 from agent_otel._export.prometheus.families import Buckets, Family
+from agent_otel._model.values import encodable
 
 
 def render(families: Mapping[str, Family]) -> Iterator[Metric]:

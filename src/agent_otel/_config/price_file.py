@@ -1,0 +1,83 @@
+"""The user's own prices and aliases."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from agent_otel._config.documents import read_mapping
+from agent_otel._config.parsers import path, suggestion
+from agent_otel._model.price import RATES, Price, tier
+from agent_otel._model.values import number, to_json
+
+
+@dataclass(frozen=True)
+class PriceFile:
+    path: str = ""
+    models: Mapping[str, Price] = field(default_factory=dict)
+    aliases: Mapping[str, str] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        return self.path
+
+
+def price_file(location: object) -> PriceFile:
+    """Raises ValueError, naming the entry at fault."""
+    document = _mapping(read_mapping(path(location)), "the file", ("models", "aliases"))
+    models = {name: _price(entry, f"models.{name}") for name, entry in _by_name(document, "models").items()}
+    aliases = _by_name(document, "aliases")
+    for alias, target in aliases.items():
+        if not isinstance(target, str) or not target.strip():
+            raise ValueError(f"aliases.{alias} must be the name of a model")
+    aliases = {alias: target.strip().lower() for alias, target in aliases.items()}
+    for alias, target in aliases.items():
+        if target in aliases and target not in models:
+            raise ValueError(f"aliases.{alias} names another alias, {target}; name the model itself")
+    return PriceFile(path(location), models, aliases)
+
+
+def _by_name(document: Mapping[str, Any], section: str) -> dict[str, Any]:
+    entries: dict[str, Any] = {}
+    for name, entry in _mapping(document.get(section) or {}, section).items():
+        if name.strip().lower() in entries:
+            raise ValueError(f"{section}.{name} is given twice")
+        entries[name.strip().lower()] = entry
+    return entries
+
+
+def _mapping(value: object, where: str, known: Collection[str] | None = None) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise ValueError(f"{where} must be a mapping")
+    for key in value:
+        if known is not None and key not in known:
+            raise ValueError(f"{where} has the unknown key {key!r}{suggestion(key, known)}")
+    return dict(value)
+
+
+def _price(entry: object, where: str) -> Price:
+    given = _mapping(entry, where, (*RATES, "tiers"))
+    listed = given.pop("tiers", None) or []
+    rates = _amounts(given, where)
+    for required in ("input", "output"):
+        if required not in rates:
+            raise ValueError(f"{where} has no {required} price; write 0 if it is free")
+    if not isinstance(listed, list):
+        raise ValueError(f"{where}.tiers must be a list")
+    tiers = [tier(-1, rates)]
+    for index, item in enumerate(listed):
+        place = f"{where}.tiers[{index}]"
+        rates |= _amounts(_mapping(item, place, (*RATES, "above")), place)
+        if (above := rates.pop("above", -1)) <= tiers[-1].above:
+            raise ValueError(f"{place} needs `above`, a count of prompt tokens that is higher than the tier before")
+        tiers.append(tier(int(above), rates))
+    return Price(tuple(tiers))
+
+
+def _amounts(given: Mapping[str, Any], where: str) -> dict[str, float]:
+    amounts = {}
+    for key, value in given.items():
+        amount = None if isinstance(value, bool) else number(value)
+        if amount is None or amount < 0:
+            found = "a list or mapping" if isinstance(value, list | dict) else to_json(value)[:40]
+            raise ValueError(f"{where}.{key} must be a number such as 2.5, and not below 0; found {found}")
+        amounts[key] = amount
+    return amounts

@@ -1,0 +1,223 @@
+"""The table of settings: the source of the parser and of the reference page."""
+
+import dataclasses
+import logging
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+from agent_otel._config import files
+from agent_otel._config import parsers as types
+from agent_otel._config.documents import read_mapping
+from agent_otel._config.price_file import PriceFile, price_file
+from agent_otel._model.operation import AuditMode
+from agent_otel._runtime import log
+
+T = TypeVar("T")
+PREFIX = "OTEL_AGENT_"
+OnProblem = Callable[[str], None]  # raises, or reports and lets the default apply
+
+
+class Row(NamedTuple):
+    name: str
+    variable: str
+    parse: Callable[[object], Any]
+    default: object
+    help: str
+    secret: bool
+
+
+def _row(
+    default: object, parse: Callable[[object], object], help: str, variable: str = "", secret: bool = False
+) -> Any:
+    metadata = {"default": default, "parse": parse, "help": help, "variable": variable, "secret": secret}
+    return dataclasses.field(default_factory=lambda: default, metadata=metadata, repr=not secret)
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    enabled: bool = _row(True, types.boolean, "`false` turns off this package alone")
+    metric_prefix: str = _row("mastra", types.metric_prefix, "The first word of each catalog metric's name")
+    allowed_labels: tuple[str, ...] = _row((), types.strings, "Label keys to keep although they name an id")
+    blocked_labels: tuple[str, ...] = _row((), types.strings, "More label keys to drop")
+    max_label_values: int = _row(200, types.whole_number(2), "Distinct values of a label before the rest are `other`")
+    prices: PriceFile | None = _row(None, price_file, "A YAML or JSON file of [prices and aliases](cost.md)")
+    always_on: tuple[str, ...] = _row((), types.strings, "Globs on span or entity names whose traces are always kept")
+    always_error: bool = _row(True, types.boolean, "Keep the traces of errors and refusals")
+    hold_max_spans: int = _row(20_000, types.whole_number(0), "Unsampled spans held in case their trace is kept")
+    hold_max_bytes: int = _row(64 * 2**20, types.whole_number(0), "Their estimated size")
+    hold_max_seconds: int = _row(7200, types.whole_number(1), "How long each is held")
+    redact_keys: tuple[str, ...] = _row((), types.strings, "More keys whose values are masked")
+    capture: tuple[str, ...] = _row(
+        ("tool_arguments", "turn_input"),
+        types.some_of("tool_arguments", "tool_results", "turn_input"),
+        "The content that is kept; also `tool_results`, or `none`",
+    )
+    export_content: bool | None = _row(
+        None, types.boolean, "`true` exports what `CAPTURE` names; `false` strips prompts and results from every span"
+    )
+    queue_max_bytes: int = _row(64 * 2**20, types.whole_number(1024), "The estimated size of each destination's queue")
+    shutdown_timeout: float = _row(
+        5, types.positive_number, "Seconds that an exit waits, for all destinations together"
+    )
+    handle_sigterm: bool = _row(True, types.boolean, "Flush on SIGTERM, where the application has no handler")
+    team_id: str | None = _row(None, types.string, "The `tenant` label, where `session()` names no team")
+    project_id: str | None = _row(None, types.string, "The project, where `session()` names none")
+    labels: Mapping[str, str] = _row({}, types.pairs, "Labels of every stored session, as `k=v,k=v`")
+    correlation_id: str | None = _row(None, types.string, "Where `session()` gives none; otherwise the trace id")
+
+    log_level: str | None = _row(
+        None, types.log_level, "Turns on the [JSON log](logs.md): `INFO`, `WARNING` or `ERROR`"
+    )
+    log_max_str_len: int = _row(512, types.whole_number(16), "The longest string in a line")
+    log_max_items: int = _row(50, types.whole_number(1), "The most items of a list or a mapping in a line")
+    audit: str | None = _row(None, types.database, "A file or a PostgreSQL URL for the [audit chain](audit.md)")
+    audit_mode: AuditMode = _row("standard", types.audit_mode, "`off`, `standard` or `full`")
+    audit_key: str | None = _row(None, types.path, "The file of the key that signs it")
+
+    store: str | None = _row(None, types.database, "A file, a PostgreSQL URL, or `none`; see [the store](store.md)")
+    store_retention_days: int | None = _row(
+        None, types.whole_number(0), "30 for the default file, otherwise for ever, which 0 also means"
+    )
+    store_wal: bool = _row(True, types.boolean, "`false` for a file on a shared file system")
+    store_pool_min: int = _row(2, types.whole_number(0), "PostgreSQL connections that are kept open")
+    store_pool_max: int = _row(10, types.whole_number(1), "And the most")
+    control: bool = _row(False, types.boolean, "Register agents and [take signals](control.md). Turns the store on")
+    cortex_url: str | None = _row(None, types.url, "Also send events to this AIngle Cortex")
+    cortex_token: str | None = _row(None, types.token, "Its bearer token", secret=True)
+    cortex_namespace: str | None = _row(None, types.string, "Its namespace; `agent-otel` if unset")
+    config: str | None = _row(
+        None, types.path, "The YAML file; by default `agent-otel/config.yaml` in your config folder"
+    )
+
+    service_name: str | None = _row(None, types.string, "The resource's `service.name`", "OTEL_SERVICE_NAME")
+    endpoint: str | None = _row(None, types.url, "Where traces and metrics go", "OTEL_EXPORTER_OTLP_ENDPOINT")
+    protocol: str | None = _row(
+        None, types.one_of("grpc", "http/protobuf"), "`grpc` or `http/protobuf`", "OTEL_EXPORTER_OTLP_PROTOCOL"
+    )
+    headers: Mapping[str, str] = _row({}, types.headers, "Sent with each export", "OTEL_EXPORTER_OTLP_HEADERS", True)
+    insecure: bool | None = _row(None, types.boolean, "gRPC without TLS", "OTEL_EXPORTER_OTLP_INSECURE")
+
+    # Where each value that is not a default came from.
+    sources: Mapping[str, str] = dataclasses.field(default_factory=dict)
+
+
+TABLE = {
+    field.name: Row(
+        field.name,
+        field.metadata["variable"] or PREFIX + field.name.upper(),
+        field.metadata["parse"],
+        field.metadata["default"],
+        field.metadata["help"],
+        field.metadata["secret"],
+    )
+    for field in dataclasses.fields(Settings)
+    if field.metadata
+}
+
+
+def raise_problem(problem: str) -> None:
+    raise ValueError(problem) from None
+
+
+def log_problem(problem: str) -> None:
+    if log.once.is_first(problem):
+        log.say(logging.ERROR, f"{problem}{'' if problem.endswith('?') else '.'} The default applies.")
+
+
+def load(arguments: Mapping[str, object] | None = None, on_problem: OnProblem = log_problem) -> Settings:
+    """Read the settings: an argument first, then the environment, the YAML file and the default."""
+    arguments = arguments or {}
+    for name in arguments.keys() - TABLE.keys():
+        raise TypeError(f"configure() has no setting {name!r}{types.suggestion(name, TABLE)}")
+    path, from_file = _read_file(arguments.get("config"), on_problem)
+    values: dict[str, Any] = {}
+    sources: dict[str, str] = {}
+    for row in TABLE.values():
+        offers = (
+            ("argument", row.name, arguments.get(row.name)),
+            ("environment", row.variable, os.environ.get(row.variable, "").strip() or None),
+            ("file", f"{path}: {row.name}", _beside(path, row, from_file.get(row.name))),
+        )
+        for source, spelling, raw in offers:
+            if raw is None or (row.name in values and row.name != "labels"):
+                continue
+            try:
+                value = row.parse(raw)
+            except ValueError as error:
+                may_hold_secret = (
+                    row.secret
+                    or row.parse in (types.url, types.database)
+                    or not isinstance(raw, str | int | os.PathLike)
+                )
+                on_problem(f"{spelling}{'' if may_hold_secret else f'={str(raw)!r}'} is not valid: {error}")
+                continue
+            if row.name in values:  # labels merge, and there the file wins
+                value = {**values[row.name], **value} if source == "file" else {**value, **values[row.name]}
+            values[row.name], sources[row.name] = value, ", ".join(filter(None, (sources.get(row.name), source)))
+    return Settings(**values, sources=sources)
+
+
+def _read_file(argument: object, on_problem: OnProblem) -> tuple[str, dict[str, Any]]:
+    named = argument or os.environ.get(TABLE["config"].variable, "").strip()
+    path = files.default_config()
+    try:
+        path = types.path(named) if named else path
+        document = read_mapping(path) if named or os.path.exists(path) else {}
+    except ValueError as error:
+        on_problem(f"{TABLE['config'].variable}={path!r} is not valid: {error}")
+        return path, {}
+    known = TABLE.keys() - {"config"}
+    for key in sorted(document.keys() - known):
+        nearest = types.suggestion(key.lower().removeprefix(PREFIX.lower()), known)
+        on_problem(f"{path}: {key[:80]!r} is no setting{nearest}")
+    return path, {key: value for key, value in document.items() if key in known}
+
+
+def _beside(file: str, row: Row, raw: object) -> object:
+    """A relative path in the file starts from the file's folder."""
+    is_path = row.parse in (types.path, types.database, price_file) and isinstance(raw, str)
+    if not is_path or "://" in str(raw) or (row.parse is types.database and types.is_switch(str(raw))):
+        return raw
+    return os.path.join(os.path.dirname(file), os.path.expanduser(str(raw)))
+
+
+def standard_variable(name: str, parse: Callable[[object], T], on_problem: OnProblem) -> T | None:
+    """One of OTel's own variables. A problem never quotes its value, which may hold a key."""
+    try:
+        return parse(raw) if (raw := os.environ.get(name, "").strip()) else None
+    except ValueError as error:
+        on_problem(f"{name} is not valid: {error}")
+        return None
+
+
+def unknown_variables() -> list[str]:
+    """Those with our prefix that are no setting. Kubernetes gives that prefix to a service named otel-agent."""
+    known = {row.variable for row in TABLE.values()}
+    return sorted(name for name in os.environ if name.upper().startswith(PREFIX) and name not in known)
+
+
+def misspelt_variables() -> list[str]:
+    """A sentence on each of those that is a near miss."""
+    ours = [row.variable.removeprefix(PREFIX) for row in TABLE.values() if row.variable.startswith(PREFIX)]
+    return [
+        f"{name} is no setting; did you mean {PREFIX}{nearest}?"
+        for name in unknown_variables()
+        if (nearest := types.nearest(name.upper().removeprefix(PREFIX), ours, 0.75))
+    ]
+
+
+def is_enabled() -> bool:
+    """A bad value, or a bad file, is for `load` to report."""
+    raw = os.environ.get(TABLE["enabled"].variable, "").strip() or None
+    if raw is None:
+        raw = _read_file(None, lambda _problem: None)[1].get("enabled")
+    try:
+        return raw is None or types.boolean(raw)
+    except ValueError:
+        return True
+
+
+def sdk_is_disabled() -> bool:
+    return os.environ.get("OTEL_SDK_DISABLED", "").strip().lower() == "true"

@@ -1,0 +1,72 @@
+"""Providers that an application, a library or another configurator built."""
+
+from typing import Any
+
+from opentelemetry.sdk.trace import SpanProcessor, TracerProvider
+from opentelemetry.sdk.trace.export import BatchSpanProcessor, SimpleSpanProcessor
+from opentelemetry.sdk.trace.id_generator import RandomIdGenerator
+from opentelemetry.sdk.trace.sampling import Sampler
+
+from agent_otel._compat.providers import processors_of, set_processors, tracers_of
+from agent_otel._config.settings import Settings
+from agent_otel._distro.assembly import GuardedExports
+from agent_otel._export.scrubbing import Scrubber
+from agent_otel._runtime import log
+from agent_otel._runtime.guard import guarded
+from agent_otel._sampling.ids import UniqueIds
+
+
+def sdk_provider_in(provider: Any) -> TracerProvider | None:
+    """Some libraries, Logfire among them, set a proxy that holds the SDK's provider."""
+    return next((it for it in (provider, getattr(provider, "provider", None)) if isinstance(it, TracerProvider)), None)
+
+
+def set_sampler(provider: TracerProvider, sampler: Sampler) -> None:
+    provider.sampler = sampler
+    if type(provider.id_generator) is RandomIdGenerator:
+        provider.id_generator = UniqueIds()  # type: ignore[assignment]
+    for tracer in tracers_of(provider):  # each keeps those that it was made with
+        tracer.sampler, tracer.id_generator = provider.sampler, provider.id_generator
+
+
+def _exports(processor: SpanProcessor) -> bool:
+    return isinstance(processor, BatchSpanProcessor | SimpleSpanProcessor)
+
+
+def guard_exports(provider: TracerProvider, logger_provider: Any, settings: Settings) -> None:
+    """For a configurator's providers, where the user has no code in which to do this."""
+    processors = processors_of(provider)
+    if exporting := list(filter(_exports, processors)):
+        set_processors(provider, [*(it for it in processors if not _exports(it)), GuardedExports(exporting, settings)])
+    if hasattr(logger_provider, "add_log_record_processor"):
+        set_processors(logger_provider, [_ScrubbedLogs(Scrubber(settings)), *processors_of(logger_provider)])
+
+
+def warn_of_unguarded_exports(provider: TracerProvider) -> None:
+    processors = processors_of(provider)
+    is_guarded = any(isinstance(processor, GuardedExports) for processor in processors)
+    if any(map(_exports, processors)) or (processors and not is_guarded):
+        log.warn(
+            "attached to the application's tracer provider, so counts are exact. Its exporters stay its own: "
+            "redaction and kept errors need agent_otel.sdk.SamplingSpanProcessor around them"
+        )
+
+
+class _ScrubbedLogs:
+    """A log record processor that changes each record before the exporting ones see it."""
+
+    def __init__(self, scrubber: Scrubber) -> None:
+        self._scrubber = scrubber
+
+    @guarded
+    def on_emit(self, log_record: Any) -> None:
+        log_record.log_record = self._scrubber.log_record(log_record.log_record)
+
+    def enabled(self, **_kwargs: object) -> bool:
+        return False  # it wants no record for its own sake
+
+    def force_flush(self, timeout_millis: int = 30_000) -> bool:
+        return True
+
+    def shutdown(self) -> None:
+        pass

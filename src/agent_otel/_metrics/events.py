@@ -1,0 +1,73 @@
+"""Scores, feedback, refusals and events."""
+
+from agent_otel._compat.metrics import readers_of
+from agent_otel._metrics import catalog
+from agent_otel._metrics.board import Board
+from agent_otel._metrics.instruments import Distribution, distribution
+from agent_otel._model import keys
+from agent_otel._model.events import AgentEvent, Event, EventContext, Feedback, Range, Refusal, Score
+from agent_otel._runtime import health, log
+from agent_otel._runtime.health import Labels
+from agent_otel._version import __version__
+
+_MAX_RANGES = 32
+# Feedback with no range may be a thumb, a fraction, stars or a percentage.
+_ANY_FEEDBACK_BUCKETS = (-1, 0, 0.25, 0.5, 0.75, 1, 2, 3, 4, 5, 10, 25, 50, 75, 100)
+
+
+class EventMetrics:
+    def __init__(self, board: Board) -> None:
+        self._board = board
+        self._by_range: dict[tuple[catalog.Metric, Range | None], Distribution] = {}
+
+    def event_occurred(self, event: AgentEvent, where: EventContext) -> None:
+        operation = where.operation
+        ancestors = (operation.agent, operation.workflow) if operation is not None else (None, None)
+        match event:
+            case Event(name):
+                self._count(catalog.EVENTS, (name, *ancestors), where)
+            case Refusal(reason):
+                refused = (operation.kind, operation.name) if operation is not None else (None, None)
+                self._count(catalog.REFUSALS, (*refused, reason), where)
+            case Score(scorer, value, bounds):
+                labels = self._count(catalog.SCORES, (scorer, *ancestors), where)
+                self._record(catalog.SCORE_VALUE, labels, value, bounds, where)
+            case Feedback(feedback_type, source, rating, bounds):
+                labels = self._count(catalog.FEEDBACK, (feedback_type, source, *ancestors), where)
+                self._record(catalog.FEEDBACK_VALUE, labels, rating, bounds, where)
+
+    def _count(self, metric: catalog.Metric, values: tuple[str | None, ...], where: EventContext) -> Labels:
+        board = self._board
+        named = zip((*metric.labels, "env", "tenant"), (*values, where.env, where.tenant), strict=True)
+        labels = board.admit(board.clean(*named), proven=False)
+        board.tallies[metric].add(labels)
+        return labels
+
+    def _record(
+        self, metric: catalog.Metric, labels: Labels, value: object, bounds: Range | None, where: EventContext
+    ) -> None:
+        if not isinstance(value, int | float):
+            return
+        if (metric, bounds) not in self._by_range and len(self._by_range) >= _MAX_RANGES:
+            health.dropped("too_many_ranges")
+            log.once.warn("ranges", f"over {_MAX_RANGES} ranges are in use; values in others are counted, not bucketed")
+            return
+        if self._has_stock_prometheus_reader():
+            # It mislabels a name that two meters use with different keys, and reads an empty value as none.
+            labels = tuple((dict.fromkeys((*metric.labels, "env", "tenant"), "") | dict(labels)).items())
+        self._distribution(metric, bounds).record(labels, value, where)
+
+    def _distribution(self, metric: catalog.Metric, bounds: Range | None) -> Distribution:
+        """Buckets belong to an instrument, so each range has a meter of its own."""
+        if (metric, bounds) not in self._by_range:
+            board = self._board
+            scope = keys.SCOPE if bounds is None else f"{keys.SCOPE}.range({bounds[0]},{bounds[1]})"
+            buckets = _ANY_FEEDBACK_BUCKETS if bounds is None else catalog.buckets_for_range(bounds)
+            meter = board.provider.get_meter(scope, __version__)
+            name = f"{board.prefix}_{metric.name}"
+            self._by_range[metric, bounds] = distribution(meter, name, board.guard, buckets, metric.help)
+        return self._by_range[metric, bounds]
+
+    def _has_stock_prometheus_reader(self) -> bool:
+        modules = (type(reader).__module__ for reader in readers_of(self._board.provider))
+        return "opentelemetry.exporter.prometheus" in modules

@@ -1,0 +1,84 @@
+"""Things that happen at one moment, inside an operation or outside any."""
+
+from collections.abc import Mapping
+from typing import Literal, NamedTuple, TypeAlias
+
+from agent_otel._model.operation import Operation
+from agent_otel._model.session import SessionContext
+from agent_otel._model.status import Status
+from agent_otel._model.values import Json
+
+Range: TypeAlias = tuple[float, float]
+Instrument = Literal["counter", "histogram", "gauge"]
+
+
+class Event(NamedTuple):
+    name: str
+    fields: Mapping[str, Json]
+
+
+class Decision(NamedTuple):
+    description: str
+    chosen: Json
+    alternatives: Json
+    reasoning: str | None
+
+
+class Refusal(NamedTuple):
+    reason: str
+
+
+class Score(NamedTuple):
+    scorer: str
+    value: float | None
+    range: Range
+
+
+class Feedback(NamedTuple):
+    type: str
+    source: str | None
+    value: float | str | None
+    range: Range | None
+
+
+class Measurement(NamedTuple):
+    """A value for one of the application's own metrics."""
+
+    instrument: Instrument
+    name: str
+    value: float
+    labels: Mapping[str, str]
+    buckets: tuple[float, ...] | None = None
+
+
+class Boundary(NamedTuple):
+    """A `session()` or `turn()` block begins or, with a status, ends."""
+
+    of: Literal["session", "turn"]
+    id: str
+    session_context: SessionContext
+    start_ns: int
+    status: Status | None = None
+
+
+class Signal(NamedTuple):
+    """A running agent has taken a signal."""
+
+    type: str
+    text: str | None
+
+
+AgentEvent: TypeAlias = Event | Decision | Refusal | Score | Feedback | Measurement | Boundary | Signal
+
+
+class EventContext(NamedTuple):
+    """Where and when a fact came up. The ids are 0 outside any span."""
+
+    operation: Operation | None
+    session_context: SessionContext
+    env: str | None
+    tenant: str | None
+    trace_id: int
+    span_id: int
+    exported: bool
+    time_ns: int

@@ -1,0 +1,51 @@
+"""What one model costs."""
+
+import operator
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from agent_otel._model.usage import Usage
+
+# Each rate, with the one that applies where it is not given.
+RATES = {
+    "input": None,
+    "output": None,
+    "cache_read": "input",
+    "cache_write": "input",
+    "reasoning": "output",
+    "input_audio": "input",
+    "output_audio": "output",
+    "input_image": "input",
+    "output_image": "output",
+    "cached_audio": "cache_read",
+    "cached_image": "cache_read",
+}
+
+
+class Tier(NamedTuple):
+    above: int  # it applies to the whole of a request whose prompt has more tokens than this
+    rates: tuple[float, ...]  # dollars for a million tokens, in the order of `RATES`
+
+    def cost(self, usage: Usage) -> float:
+        cached_text = usage.cache_read - usage.cached_audio - usage.cached_image
+        counts = (usage.input_text, usage.output_text, cached_text, *usage[3:])
+        return sum(map(operator.mul, self.rates, counts), 0.0) / 1e6
+
+
+def tier(above: int, given: Mapping[str, float]) -> Tier:
+    rates: dict[str | None, float] = {None: 0.0}
+    for name, fallback in RATES.items():
+        rates[name] = float(given.get(name, rates[fallback]))
+    return Tier(above, tuple(rates[name] for name in RATES))
+
+
+class Price(NamedTuple):
+    tiers: tuple[Tier, ...]  # rising; the first is above -1
+    per_request: float = 0
+    varies_by_hour: bool = False
+
+    def tier_for(self, prompt_tokens: int) -> Tier:
+        return self.tiers[0] if len(self.tiers) == 1 else max(it for it in self.tiers if prompt_tokens > it.above)
+
+    def cost(self, usage: Usage) -> float:
+        return self.tier_for(usage.input).cost(usage) + self.per_request

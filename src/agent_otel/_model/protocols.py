@@ -1,0 +1,94 @@
+"""The contracts between parts that do not import each other: observers, control, and the runtime behind the API."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, Protocol
+
+from agent_otel._model.events import AgentEvent, EventContext
+from agent_otel._model.operation import KINDS, AuditMode, Details, Operation
+
+if TYPE_CHECKING:
+    from opentelemetry.trace import Span, Tracer
+
+
+Content = frozenset[tuple[str, str]]  # kinds, or `turn`, each with `input` or `output`
+ALL_CONTENT: Content = frozenset((kind, side) for kind in (*KINDS, "turn") for side in ("input", "output"))
+_CAPTURED = {"tool_arguments": ("tool", "input"), "tool_results": ("tool", "output"), "turn_input": ("turn", "input")}
+
+
+def content_named_by(capture: Iterable[str]) -> Content:
+    return frozenset(_CAPTURED[name] for name in capture)
+
+
+class Observer:
+    """The hooks run one at a time, under the process lock, so they must be quick and never wait.
+
+    Each operation gets one `started`, then one `ended`.
+    """
+
+    wanted_content: Content = frozenset()  # nothing else is copied
+    audit_mode: AuditMode | None = None  # if set, operations get an `audit`, and this is the default
+    links_to_traces = False  # if so, each run's span gets the ids that lead back here
+
+    def started(self, operation: Operation) -> None:
+        """The operation is understood. That may be as late as its end."""
+
+    def ended(self, operation: Operation) -> None:
+        """The operation is over."""
+
+    def usage_known(self, operation: Operation) -> None:
+        """Its usage, or a cost, is known. At most once: just before `ended`, or later, when usage arrives late."""
+
+    def cost_known(self, operation: Operation) -> None:
+        """Its cost is known, or known to be unknown. Follows each `usage_known`, as soon as the prices have loaded."""
+
+    def event_occurred(self, fact: AgentEvent, occasion: EventContext) -> None:
+        """Something happened."""
+
+    def tick(self) -> None:
+        """About once a second."""
+
+    def flush(self) -> None:
+        """Hand on whatever is being gathered."""
+
+
+KILL_MESSAGE = "was sent a kill signal"
+
+
+class Killed(BaseException):
+    """The agent was sent a kill signal. Like a cancellation it is no `Exception`, so that it unwinds the whole run."""
+
+    __module__ = "agent_otel"
+
+
+class Gate(Protocol):
+    has_signals: bool  # if not, nothing else need be called
+
+    def must_wait(self, can_wait: bool, thread_is_shared: bool = False) -> bool:
+        """Take the signals of the agents around the caller. True while one is paused. Raises `Killed`."""
+
+    def take_directives(self) -> list[str]: ...
+
+
+class Runtime(Protocol):
+    tracer: "Tracer | None"  # None for the global provider's
+    settings: Any  # the `Settings`, whose layer is above this one
+    wanted_content: Content
+    exports_content: bool
+
+    def begin(self, span: "Span", details: Details) -> None:
+        """One of our own operations has started."""
+
+    def finishing(self, span: "Span", details: Details) -> None:
+        """It is about to end. Called only where `exports_content`."""
+
+    def note(self, fact: AgentEvent) -> None:
+        """Something happened in the current context."""
+
+    def note_on(self, operation: Operation, fact: AgentEvent) -> None:
+        """Something happened to this operation."""
+
+    def current_operation(self) -> Operation | None:
+        """The nearest one around the caller."""
+
+    def update_totals(self, with_prices: bool) -> None:
+        """Bring the totals of runs up to date."""

@@ -1,0 +1,127 @@
+"""The prices that ship inside `genai-prices`. Nothing is downloaded.
+
+Importing them takes most of a second, so a thread does it, once the first call needs a price.
+"""
+
+import os
+import threading
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from typing import Any
+
+from agent_otel._config import extras
+from agent_otel._model import model_names
+from agent_otel._model.price import Price, tier
+from agent_otel._runtime import lock, log
+from agent_otel._runtime.threads import start_thread
+
+_FORK_WAIT_SECONDS = 5
+_RATE_FIELDS = {
+    "input": "input_mtok",
+    "output": "output_mtok",
+    "cache_read": "cache_read_mtok",
+    "cache_write": "cache_write_mtok",
+    "reasoning": "output_reasoning_mtok",
+    "input_audio": "input_audio_mtok",
+    "output_audio": "output_audio_mtok",
+    "input_image": "input_image_mtok",
+    "output_image": "output_image_mtok",
+    "cached_audio": "cache_audio_read_mtok",
+    "cached_image": "cache_image_read_mtok",
+}
+_PROVIDER_IDS = {"azure": "azure", "az.ai": "azure", "gcp": "google", "x_ai": "x-ai", "together": "together"}
+_SELF_HOSTED = ("ollama", "vllm", "hosted_vllm", "lm_studio", "lmstudio", "llamacpp", "llama_cpp")
+
+_providers: list[Any] = []
+_loaded = threading.Event()
+_loading = _is_stuck = False
+
+
+def is_ready() -> bool:
+    """Starts the loading, if nothing has."""
+    global _loading
+    if not _loading:
+        _loading = True
+        lock.finish_before_fork.append(finish_loading)
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(before=finish_loading)
+        if start_thread("prices", _load) is None:
+            _load()
+    return _loaded.is_set()
+
+
+def finish_loading() -> None:
+    """Before a fork, or the child would inherit modules that are half imported."""
+    global _is_stuck
+    if _loading and not _is_stuck:
+        _is_stuck = not _loaded.wait(_FORK_WAIT_SECONDS)
+
+
+def has_started() -> bool:
+    return _loading
+
+
+def wait(seconds: float | None) -> bool:
+    return is_ready() or _loaded.wait(seconds)
+
+
+def _load() -> None:
+    try:
+        from genai_prices.data import providers
+
+        _providers.extend(providers)
+    except ImportError:
+        log.warn(extras.advice("the price list", "otel"))
+    finally:
+        _loaded.set()
+
+
+def find(name: str, provider: str | None) -> Any:
+    """The list's entry for a model, or None."""
+    spellings = model_names.spellings(name)
+    route = spellings[0].partition("/")[0] if "/" in spellings[0] else ""
+    provider = (provider or "").lower()
+    if provider.startswith(_SELF_HOSTED) or route.startswith(_SELF_HOSTED):
+        return None
+    sellers = [_seller("aws") if model_names.is_bedrock_id(spellings[0]) else None, _seller(provider), _seller(route)]
+    if sellers[1] is not None and sellers[1].id == "openai":  # its client also talks to everyone else
+        sellers.append(sellers.pop(1))
+    known = [seller for seller in sellers if seller is not None]
+    for seller in (*known, *(() if known and known[0].id not in ("openai", "aws") else _makers(spellings))):
+        for spelling in spellings:
+            if (model := seller.find_model(spelling, all_providers=_providers)) is not None:
+                return model
+    return None
+
+
+def _seller(provider: str) -> Any:
+    if not provider or not _providers:
+        return None
+    from genai_prices.data_snapshot import find_provider_by_id
+
+    known_as = next((name for start, name in _PROVIDER_IDS.items() if provider.startswith(start)), provider)
+    return find_provider_by_id(_providers, known_as)
+
+
+def _makers(spellings: tuple[str, ...]) -> Iterator[Any]:
+    yield from (it for it in _providers if it.model_match is not None and any(map(it.model_match.is_match, spellings)))
+    yield from (it for it in _providers if it.id in ("openai", "google"))  # their embedding models have no brand name
+
+
+def price_at(model: Any, seconds: float) -> Price | None:
+    """None where the list has the model but no token prices for it."""
+    prices = model.get_prices(datetime.fromtimestamp(seconds, UTC))
+    rates = {rate: value for rate, key in _RATE_FIELDS.items() if (value := getattr(prices, key, None)) is not None}
+    if not rates and not model.id.endswith(":free"):
+        return None
+    starts = sorted({-1, *(step.start for value in rates.values() for step in getattr(value, "tiers", ()))})
+    tiers = (tier(start, {rate: _rate_above(value, start) for rate, value in rates.items()}) for start in starts)
+    conditions = model.prices if isinstance(model.prices, list) else ()
+    varies_by_hour = any(hasattr(condition.constraint, "start_time") for condition in conditions)
+    return Price(tuple(tiers), float(getattr(prices, "requests_kcount", None) or 0) / 1000, varies_by_hour)
+
+
+def _rate_above(value: Any, start: int) -> float:
+    if not hasattr(value, "tiers"):
+        return float(value)
+    return float(next((step.price for step in reversed(value.tiers) if step.start <= start), value.base))

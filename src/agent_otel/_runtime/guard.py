@@ -1,0 +1,33 @@
+"""The error guard that every hook goes through."""
+
+import functools
+import logging
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+from agent_otel._runtime import log
+from agent_otel._runtime.health import INTERNAL_ERRORS, count
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def report_bug(hook: Callable[..., object], error: Exception) -> None:
+    name = getattr(hook, "__qualname__", "unknown")
+    count(INTERNAL_ERRORS, hook=name)
+    if log.once.is_first((INTERNAL_ERRORS, name)):
+        log.say(logging.ERROR, f"internal error in {name}; repeats are only counted", error)
+
+
+def guarded(hook: Callable[P, R]) -> Callable[P, R | None]:
+    """Keep a hook's errors from its caller, which gets None instead."""
+
+    @functools.wraps(hook)
+    def guard(*args: P.args, **kwargs: P.kwargs) -> R | None:
+        try:
+            return hook(*args, **kwargs)
+        except Exception as error:
+            report_bug(hook, error)
+            return None
+
+    return guard
