@@ -75,10 +75,6 @@ def forget_measurements(provider: "MeterProvider", scope_prefix: str) -> None:
             del sums[instrument]
 
 
-def collection_lock(provider: Any) -> Any:
-    return provider._measurement_consumer._lock
-
-
 def allow_last_collection(reader: "PeriodicExportingMetricReader", millis: float) -> None:
     """Just before its shutdown. The SDK gives that collection one interval, and discards it if it takes longer."""
     reader._export_interval_millis = millis

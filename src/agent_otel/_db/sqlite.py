@@ -11,6 +11,7 @@ from typing import Any
 
 from agent_otel._config.files import create_private
 from agent_otel._db.database import Connection, Database, EmptyError, Parameters, Schema, StoreError, UnavailableError
+from agent_otel._runtime import forks
 
 _LASTING = ("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_PERM")
 _PASSING = ("SQLITE_BUSY", "SQLITE_LOCKED", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_PROTOCOL", "SQLITE_NOMEM")
@@ -40,6 +41,7 @@ class Sqlite(Database):
         self._raw: sqlite3.Connection | None = None
         self._lock = threading.RLock()
         _all.add(self)
+        forks.install()
 
     def close(self) -> None:
         with self._lock:
@@ -103,7 +105,7 @@ def _version(raw: sqlite3.Connection) -> int:
     return int(raw.execute("PRAGMA user_version").fetchall()[0][0])
 
 
-# A child that inherits a connection believes that it holds the parent's file locks, which loses rows.
+# Each is closed for a fork: a child that inherited a connection would lose rows.
 _all: weakref.WeakSet[Sqlite] = weakref.WeakSet()
 _forking = threading.local()
 
@@ -121,7 +123,4 @@ def _release_after_fork() -> None:
     _forking.held = []
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_close_before_fork, after_in_parent=_release_after_fork, after_in_child=_release_after_fork
-    )
+forks.add_step(forks.Step.SQLITE, _close_before_fork, _release_after_fork, _release_after_fork)

@@ -1,6 +1,5 @@
 """Attaches us to the global providers, and builds those that nobody has set."""
 
-import contextlib
 import os
 import time
 import weakref
@@ -79,7 +78,6 @@ class _Installation:
         self._readers: list[MetricReader] = []
         self._meter_provider: MeterProvider | None = None
         self._keeper: KeepingProcessor | None = None
-        self._held_in_child = contextlib.ExitStack()
 
         existing = existing_providers.sdk_provider_in(private_providers.global_provider("traces"))
         is_ours = existing is None or self._may_replace(existing)
@@ -97,7 +95,6 @@ class _Installation:
             self._set_up_traces(existing)
         else:
             self._attach_to(existing)
-        forks.in_child_while_alive(self._allow_collections)
         self.telemetry: Telemetry = Telemetry(self._flush, lambda: self._exits.shutdown())
         self._exits: Exits = Exits(self._shutdown, self.telemetry.flush, self._pipeline.cancel_open_spans, settings)
 
@@ -113,7 +110,7 @@ class _Installation:
         elif existing is not None:
             self._theirs.append(existing)
             return
-        forks.in_child_while_alive(self._hold_collections)  # before the readers' own hooks restart their threads
+        forks.in_child_while_alive(self._forget_parents_metrics)  # before the readers' own hooks restart their threads
         self._readers = self._exporters.metric_readers(self._outbox)
         scraped = self._exporters.prometheus_reader(resource, is_served=replaces_stock)
         self._meter_provider = self._providers.meter_provider([*self._readers, *filter(None, [scraped])], resource)
@@ -124,14 +121,9 @@ class _Installation:
             if replaces_stock:  # in a spawned worker, the stock configurator would fail on the port
                 os.environ.setdefault("OTEL_PYTHON_CONFIGURATOR", "agent_otel")
 
-    def _hold_collections(self) -> None:
-        """In a forked child, until all has been reset: one now would repeat the parent's counts."""
+    def _forget_parents_metrics(self) -> None:
         if self._meter_provider is not None:
             private_metrics.forget_measurements(self._meter_provider, "")
-            self._held_in_child.enter_context(private_metrics.collection_lock(self._meter_provider))
-
-    def _allow_collections(self) -> None:
-        self._held_in_child.close()
 
     def _set_up_logs(self, resource: Resource) -> None:
         existing = private_providers.global_provider("logs")

@@ -16,7 +16,7 @@ from types import FrameType
 from typing import Any
 
 from agent_otel._distro.bell import Bell
-from agent_otel._runtime import log
+from agent_otel._runtime import forks, log
 from agent_otel._runtime.threads import finishes_by, start_thread
 
 _NUDGES = 40
@@ -41,7 +41,7 @@ class Sigterm:
             self._take_over()
             self._pose_as_the_default()
             # Python forgets a signal that reaches a child just after the fork, so it is held back until we listen.
-            os.register_at_fork(before=_hold_back, after_in_parent=_let_through, after_in_child=self._start_in_child)
+            forks.add_step(forks.Step.SIGTERM, _hold_back, _let_through, self._start_in_child)
 
     def _reset_after_fork(self) -> None:
         self._is_parked = self._has_come = False

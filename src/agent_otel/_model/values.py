@@ -10,6 +10,8 @@ from datetime import datetime
 from itertools import islice
 from typing import TypeAlias, cast
 
+from agent_otel._model.interruptions import reraise_interruption
+
 Json: TypeAlias = "bool | int | float | str | list[Json] | dict[str, Json] | None"
 Attribute: TypeAlias = "str | bool | int | float | tuple[str, ...] | tuple[int, ...] | tuple[float, ...]"
 
@@ -43,7 +45,8 @@ def text(value: object) -> str:
         if isinstance(value, enum.Enum):
             value = value.value
         return encodable(value if type(value) is str else str.__str__(str(value)))
-    except Exception:
+    except Exception as error:
+        reraise_interruption(error)
         return f"<unprintable {type(value).__name__}>"
 
 
@@ -62,7 +65,8 @@ def number(value: object) -> int | float | None:
         if isinstance(value, int) and -_INT64 <= value < _INT64:
             return int(value)
         converted = float(value)  # type: ignore[arg-type]
-    except Exception:
+    except Exception as error:
+        reraise_interruption(error)
         return None
     return converted if math.isfinite(converted) else None
 
@@ -94,7 +98,8 @@ class _Snapshot:
             if isinstance(value, bytes | bytearray):
                 return f"<{len(value)} bytes>"
             return self._take_container(value, depth - 1) if depth and self._nodes_left > 0 else CUT
-        except Exception:
+        except Exception as error:
+            reraise_interruption(error)
             return f"<unprintable {type(value).__name__}>"
 
     def _take_container(self, value: object, depth: int) -> Json:

@@ -30,7 +30,7 @@ from agent_otel._pricing import bundled
 from agent_otel._pricing.book import PriceBook
 from agent_otel._runtime import active, forks
 from agent_otel._runtime.guard import guarded, report_bug
-from agent_otel._runtime.lock import read_locked, run_locked, watch_interpreter
+from agent_otel._runtime.lock import read_locked, run_locked
 
 _DAY_SECONDS = 86_400
 _PRICE_WAIT_SECONDS = 3
@@ -42,7 +42,6 @@ class Pipeline(SpanProcessor):
     def __init__(
         self, settings: Settings, observers: Sequence[Observer], env: str | None = None, tracer: Tracer | None = None
     ) -> None:
-        watch_interpreter()
         self.tracer, self.settings = tracer, settings
         self._observers = Observers(observers, PriceBook(settings.prices))
         self._exported_content = content_named_by(settings.capture if settings.export_content else ())

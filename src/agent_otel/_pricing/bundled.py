@@ -3,7 +3,6 @@
 Importing them takes most of a second, so a thread does it, once the first call needs a price.
 """
 
-import os
 import threading
 from collections.abc import Iterator
 from datetime import UTC, datetime
@@ -12,7 +11,7 @@ from typing import Any
 from agent_otel._config import extras
 from agent_otel._model import model_names
 from agent_otel._model.price import Price, tier
-from agent_otel._runtime import lock, log
+from agent_otel._runtime import forks, log
 from agent_otel._runtime.threads import start_thread
 
 _FORK_WAIT_SECONDS = 5
@@ -34,7 +33,8 @@ _SELF_HOSTED = ("ollama", "vllm", "hosted_vllm", "lm_studio", "lmstudio", "llama
 
 _providers: list[Any] = []
 _loaded = threading.Event()
-_loading = _is_stuck = False
+_loading = False
+_importing = forks.Barrier(forks.Step.PRICES, _FORK_WAIT_SECONDS)
 
 
 def is_ready() -> bool:
@@ -42,19 +42,18 @@ def is_ready() -> bool:
     global _loading
     if not _loading:
         _loading = True
-        lock.finish_before_fork.append(finish_loading)
-        if hasattr(os, "register_at_fork"):
-            os.register_at_fork(before=finish_loading)
         if start_thread("prices", _load) is None:
             _load()
     return _loaded.is_set()
 
 
-def finish_loading() -> None:
-    """Before a fork, or the child would inherit modules that are half imported."""
-    global _is_stuck
-    if _loading and not _is_stuck:
-        _is_stuck = not _loaded.wait(_FORK_WAIT_SECONDS)
+@forks.in_every_child
+def _reset_after_fork() -> None:
+    """The loading thread stays with the parent, so a child that lacks the prices starts its own."""
+    global _loading, _loaded
+    if not _loaded.is_set():
+        _loading = False
+        _loaded = threading.Event()
 
 
 def has_started() -> bool:
@@ -67,9 +66,10 @@ def wait(seconds: float | None) -> bool:
 
 def _load() -> None:
     try:
-        from genai_prices.data import providers
+        with _importing.working():
+            from genai_prices.data import providers
 
-        _providers.extend(providers)
+            _providers[:] = providers
     except ImportError:
         log.warn(extras.advice("the price list", "otel"))
     finally:

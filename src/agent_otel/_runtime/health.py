@@ -1,7 +1,7 @@
 """The package's own health."""
 
-import threading
 import weakref
+from collections import defaultdict
 from collections.abc import Callable
 
 from agent_otel._runtime import forks
@@ -35,14 +35,12 @@ GAUGES = {
 _buffers: list[tuple[str, weakref.WeakMethod[Callable[[], tuple[int, int]]]]] = []
 _watched: dict[str, weakref.WeakMethod[Callable[[], float]]] = {}
 _levels: dict[tuple[str, Labels], float] = {}
-_lock = threading.RLock()
-_counts: dict[tuple[str, Labels], int] = {}
+_counts: defaultdict[tuple[str, Labels], int] = defaultdict(int)
 
 
 def count(metric: str, amount: int = 1, **labels: str) -> None:
     key = (metric, tuple(labels.items()))
-    with _lock:
-        _counts[key] = _counts.get(key, 0) + amount
+    _counts[key] += amount  # it calls no Python code, so no other thread or signal handler comes between
 
 
 def dropped(reason: str, amount: int = 1) -> None:
@@ -50,7 +48,7 @@ def dropped(reason: str, amount: int = 1) -> None:
 
 
 def counts() -> dict[tuple[str, Labels], int]:
-    return _counts.copy()
+    return dict(_counts)
 
 
 def set_level(metric: str, level: float, **labels: str) -> None:
@@ -79,7 +77,5 @@ def levels() -> dict[tuple[str, Labels], float]:
 
 @forks.in_every_child
 def _reset_after_fork() -> None:
-    global _lock
-    _lock = threading.RLock()
     _counts.clear()
     _levels.clear()

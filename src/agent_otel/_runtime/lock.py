@@ -1,104 +1,123 @@
-"""The one lock under which operations and their tallies change.
+"""The process lock, under which operations and their metrics change.
 
-A span can end at any allocation, when the garbage collector closes a dropped generator, and at any bytecode, in a
-signal handler. The interrupted code may hold this lock or one of the SDK's, so such work waits for the next caller.
-So does work while a RecursionError unwinds: on a full stack it would be left half done.
+Work under it never waits, and takes none of the SDK's locks. Three things can break into that work on its own thread:
+
+- A finalizer or a signal handler that makes a span. Its work is queued, and runs when the interrupted work is done.
+- An exception from a signal handler. It passes, and repeatable work is finished by the lock's next holder.
+- A signal handler that flushes or shuts down. It lends the lock to our threads while it waits for them.
 """
 
-import gc
-import os
-import threading
+import _thread
+import contextlib
+import weakref
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from sys import exception
 from threading import get_ident
 from typing import Any, TypeVar, TypeVarTuple
 
-from agent_otel._runtime import log
+from agent_otel._runtime import forks, health, log
 from agent_otel._runtime.guard import report_bug
 
 Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
 
-_lock = threading.Lock()
-_postponed: deque[tuple[Callable[..., object], tuple[Any, ...]]] = deque()
-finish_before_fork: list[Callable[[], None]] = []
-_collecting_thread: int | None = None
-_forking_thread: int | None = None
+_MAX_QUEUED = 100_000
+
+_lock: Any = _thread.RLock()  # the native one, whether or not gevent has patched
+_lendable: weakref.WeakSet[Any] = weakref.WeakSet([_lock])
+_queued: deque[list[Any]] = deque()  # each is the work, its arguments, and how many attempts it has left
 
 
-def run_locked(work: Callable[[*Arguments], object], *args: *Arguments) -> None:
-    """Run `work` under the lock, now or as soon as that is safe. Its errors are reported and never raised."""
-    thread = get_ident()
-    if thread == log.muted_thread or thread == _collecting_thread or type(exception()) is RecursionError:
-        _postponed.append((work, args))
-        return
-    with _lock:
-        try:
-            log.muted_thread = thread
-            if _postponed:
-                _run_postponed()
-            work(*args)
-        except Exception as error:
-            report_bug(work, error)
-        finally:
-            try:
-                if _postponed:
-                    _run_postponed()
-            finally:
-                log.muted_thread = None
-    if log.waiting:
+def run_locked(work: Callable[[*Arguments], object], *args: *Arguments, attempts: int = 1) -> None:
+    """Run `work` under the lock, now or as soon as that is safe. Its errors are reported, and never raised.
+
+    Work that can safely run again from its start may be given several `attempts`, in case one is interrupted.
+    """
+    # Not `with`: on Python 3.14, an exception from a signal handler can leave that with the lock still held.
+    try:
+        _lock.acquire()
+        _queued.append([work, args, attempts])
+        # While a RecursionError unwinds, the stack is too full for work to finish.
+        if log.muted_thread is None and type(exception()) is not RecursionError:
+            _run_queued()
+        elif len(_queued) > _MAX_QUEUED:
+            _queued.pop()
+            health.dropped("work_queue_full")
+    finally:
+        try:  # noqa: SIM105 - a call before the release could be interrupted too
+            _lock.release()
+        except RuntimeError:  # the wait for the lock was interrupted
+            pass
+    if log.waiting and not log.is_muted():
         log.write_waiting()
 
 
-def _run_postponed() -> None:
-    while _postponed:
-        work, args = _postponed.popleft()
-        try:
-            work(*args)
-        except Exception as error:
-            report_bug(work, error)
+def _run_queued() -> None:
+    try:
+        log.muted_thread = get_ident()
+        while _queued:
+            entry = _queued[0]
+            work, args, attempts = entry
+            if attempts:
+                entry[2] = attempts - 1
+                try:
+                    work(*args)
+                except Exception as error:
+                    if _queued and _queued[0] is entry:  # or else a shutdown has finished it meanwhile
+                        report_bug(work, error)
+            else:
+                health.dropped("interrupted")
+            if _queued and _queued[0] is entry:
+                del _queued[0]
+    finally:
+        log.muted_thread = None
 
 
 def read_locked(work: Callable[[*Arguments], Result], *args: *Arguments) -> Result | None:
     """As `run_locked`, for work that is worth doing only now. None where that is not safe."""
     results: list[Result] = []
     is_awaited = True
-    run_locked(lambda: results.append(work(*args)) if is_awaited else None)
-    is_awaited = False
+
+    def read() -> None:
+        if is_awaited:
+            results.append(work(*args))
+
+    try:
+        run_locked(read)
+    finally:
+        is_awaited = False
     return results[0] if results else None
 
 
-def _track_collector(phase: str, _info: dict[str, int]) -> None:
-    global _collecting_thread
-    _collecting_thread = get_ident() if phase == "start" else None
+def make_lendable(reentrant_lock: Any) -> None:
+    """Have `lent` let go of this lock too. For one that both the application's threads and ours take."""
+    _lendable.add(reentrant_lock)
 
 
-def _before_fork() -> None:
-    global _forking_thread
-    if not log.is_muted():
-        _lock.acquire()
-        _forking_thread = log.muted_thread = get_ident()
-        for finish in finish_before_fork:
-            finish()  # if that began during this fork, its own hook came too late
+@contextlib.contextmanager
+def lent(*, is_final: bool) -> Iterator[None]:
+    """Let go of our locks for a block that waits for our threads. It holds them only in a signal handler or finalizer.
+
+    Before a shutdown, which `is_final`, the interrupted work is finished first. Otherwise other work queues behind it.
+    """
+    interrupted = log.muted_thread
+    finishes = is_final and _lock._is_owned()
+    if finishes:
+        _run_queued()
+    saved = [(held, held._release_save()) for held in list(_lendable) if held._is_owned()]
+    try:
+        yield
+    finally:
+        for held, state in sorted(saved, key=lambda pair: pair[0] is not _lock):  # the process lock comes first
+            held._acquire_restore(state)
+        if finishes:
+            log.muted_thread = interrupted
 
 
-def _after_fork() -> None:
-    global _forking_thread
-    if _forking_thread == get_ident():
-        _forking_thread = log.muted_thread = None
-        _lock.release()
+def _release_in_child() -> None:
+    _queued.clear()
+    _lock.release()
 
 
-def _after_fork_in_child() -> None:
-    _postponed.clear()
-    _after_fork()
-
-
-def watch_interpreter() -> None:
-    """Called when the first pipeline is made, so that importing the package changes nothing."""
-    if _track_collector not in gc.callbacks:
-        gc.callbacks.append(_track_collector)
-        if hasattr(os, "register_at_fork"):
-            os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork_in_child)
-        log.streams.watch_forks()  # second, so that a fork waits for a write before it takes our lock
+forks.add_step(forks.Step.PROCESS_LOCK, _lock.acquire, _lock.release, _release_in_child)

@@ -1,11 +1,11 @@
 """Our own diagnostics. Each is one line, and none repeats."""
 
-import contextlib
 import logging
 from collections import deque
 from collections.abc import Hashable
 from threading import get_ident
 
+from agent_otel._model.interruptions import reraise_interruption
 from agent_otel._model.values import printable
 from agent_otel._runtime import forks
 
@@ -13,8 +13,7 @@ _MAX_REMEMBERED = 1000
 
 logger = logging.getLogger("agent_otel")
 
-# A child that is forked while another thread writes to a buffered stream can never write to it.
-streams = forks.Barrier(seconds=1)
+streams = forks.Barrier(forks.Step.STREAMS, seconds=1)
 
 # The thread that holds the process lock, if any. Its lines wait: a handler takes locks and may write to a disk.
 muted_thread: int | None = None
@@ -38,9 +37,12 @@ def warn(message: str) -> None:
 def write_waiting() -> None:
     while waiting:
         # This may be the application's thread. Another may have taken the line, or a handler may be broken.
-        with streams.working(may_wait=False), contextlib.suppress(Exception):
-            level, message, error = waiting.popleft()
-            logger.log(level, "agent-otel: %s", message, exc_info=error)
+        with streams.working(may_wait=False):
+            try:
+                level, message, error = waiting.popleft()
+                logger.log(level, "agent-otel: %s", message, exc_info=error)
+            except Exception as failure:
+                reraise_interruption(failure)
 
 
 class Once:

@@ -17,7 +17,7 @@ from agent_otel._delivery.sizes import size_of_span
 from agent_otel._model import keys
 from agent_otel._runtime import forks, health
 from agent_otel._runtime.guard import guarded, report_bug
-from agent_otel._runtime.lock import run_locked, watch_interpreter
+from agent_otel._runtime.lock import run_locked
 from agent_otel._sampling.held_spans import Hold
 from agent_otel._sampling.rules import KeepRules
 from agent_otel._sampling.threshold import EVERY_TRACE, sample_rate, threshold_of, with_threshold
@@ -40,7 +40,6 @@ class KeepingProcessor(SpanProcessor):
         rules: KeepRules,
         prepare: Callable[[ReadableSpan], ReadableSpan] | None = None,
     ) -> None:
-        watch_interpreter()
         self._behind, self._settings, self._rules, self._prepare = behind, settings, rules, prepare
         self._reset_after_fork()
         forks.in_child_while_alive(self._reset_after_fork)

@@ -32,9 +32,7 @@ _COMPRESSIONS = {"gzip": grpc.Compression.Gzip, "deflate": grpc.Compression.Defl
 # A pool of its own, or a new channel would inherit the last one's backoff.
 _OPTIONS = (("grpc.primary_user_agent", f"agent-otel/{__version__}"), ("grpc.use_local_subchannel_pool", 1))
 
-# gRPC skips its fork handlers while a call is under way, and the child may then hang.
-_calls = forks.Barrier(_FORK_WAIT_SECONDS)
-_calls.watch_forks()
+_calls = forks.Barrier(forks.Step.GRPC, _FORK_WAIT_SECONDS)
 
 
 class GrpcTransport:
