@@ -27,16 +27,13 @@ class RunStep:
 
 
 class RunTrace:
-    """Each property gives the figure of the moment at which it is read, also after the run has ended."""
+    """A run's totals. Each property gives the figure of the moment, also after the run has ended."""
 
     __slots__ = ("_run", "_runtime")
 
     def __init__(self, run: Run, configured: Runtime) -> None:
-        self._run, self._runtime = run, configured
-
-    def _now(self, *, with_prices: bool = False) -> Run:
-        self._runtime.update_totals(with_prices)
-        return self._run
+        self._run = run
+        self._runtime = configured
 
     @property
     def id(self) -> str:
@@ -46,41 +43,53 @@ class RunTrace:
     @property
     def steps(self) -> tuple[RunStep, ...]:
         """The latest 1,000, in the order in which they ended."""
+        steps = list((self._run.latest_steps or {}).items())
         return tuple(
-            RunStep(f"{it[0]:016x}", *it[1:4], from_micros(it[4] // 1000), from_micros(it[5] // 1000), *it[6:])
-            for it in list(self._now().latest_steps or ())
+            RunStep(
+                f"{id:016x}",
+                name,
+                kind,
+                status,
+                from_micros(start_ns // 1000),
+                from_micros(end_ns // 1000),
+                latency,
+                reads,
+                writes,
+            )
+            for id, (name, kind, status, start_ns, end_ns, latency, reads, writes) in steps
         )
 
     @property
     def step_count(self) -> int:
-        return self._now().step_count
+        return self._run.step_count
 
     @property
     def model_calls(self) -> int:
-        return self._now().model_calls
+        return self._run.model_calls
 
     @property
     def tool_calls(self) -> int:
-        return self._now().tool_calls
+        return self._run.tool_calls
 
     @property
     def input_tokens(self) -> int:
-        return self._now().input_tokens
+        return self._run.input_tokens
 
     @property
     def output_tokens(self) -> int:
-        return self._now().output_tokens
+        return self._run.output_tokens
 
     @property
     def cost_usd(self) -> float:
         """Of the calls that have a price. The first read in a process may wait for the price list to load."""
-        return self._now(with_prices=True).cost
+        self._runtime.wait_for_prices()
+        return self._run.cost
 
     @property
     def unpriced_requests(self) -> int:
         """How many calls `cost_usd` leaves out."""
-        run = self._now(with_prices=True)
-        return run.calls_with_usage - run.priced_calls
+        self._runtime.wait_for_prices()
+        return self._run.unpriced_calls
 
     @property
     def elapsed_ms(self) -> float:

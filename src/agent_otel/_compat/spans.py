@@ -1,107 +1,235 @@
-"""The private fields of the SDK's spans. Importing this module imports no OpenTelemetry package."""
+"""The private fields of the SDK's spans. Each function falls back on the public ones if its probe has not passed.
 
-import copy
+Importing this module imports no OpenTelemetry package.
+"""
+
 import functools
 import re
-from collections.abc import Callable, Mapping
-from operator import attrgetter
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
+
+from agent_otel._compat.probes import Interface
 
 if TYPE_CHECKING:
     from opentelemetry.sdk.resources import Resource
-    from opentelemetry.sdk.trace import ReadableSpan
+    from opentelemetry.sdk.trace import ReadableSpan, Span
     from opentelemetry.trace import SpanContext, SpanKind, Status
 
+Attributes = Mapping[str, Any]
 
-_MAX_EVICTED = 512
+_MAX_DROPPED = 512
 _LIST_ITEM_KEY = re.compile(r"\.\d+\.")
+_LOCK_WAIT_SECONDS = 0.05
 
 
-# Each public property is a Python call, and these are read for every span.
-basics_of: "Callable[[ReadableSpan], tuple[SpanContext, SpanContext | None, str, Any, Resource, int | None]]"
-basics_of = attrgetter("_context", "_parent", "_name", "_instrumentation_scope", "_resource", "_start_time")
-results_of: "Callable[[ReadableSpan], tuple[SpanKind, Status, int | None]]"
-results_of = attrgetter("_kind", "_status", "_end_time")
+def basics_of(span: "ReadableSpan") -> "tuple[SpanContext, SpanContext | None, str, Any, Resource, int | None]":
+    """Its context, parent, name, instrumentation scope, resource and start. Each public property is a Python call."""
+    if FIELDS.works:
+        return span._context, span._parent, span._name, span._instrumentation_scope, span._resource, span._start_time  # type: ignore[return-value]
+    return span.context, span.parent, span.name, span.instrumentation_scope, span.resource, span.start_time
 
 
-class LiveAttributes(dict[str, Any]):
-    """A span's own attribute storage. It outlives the span, and remembers what the SDK's limit drops."""
-
-    __slots__ = ("evicted", "watchers")
-    evicted: dict[str, Any] | None
-    watchers: tuple[object, ...]
-
-    def __delitem__(self, key: str) -> None:
-        if self and next(iter(self)) == key:
-            self.remember(key, self[key])
-        super().__delitem__(key)
-
-    def remember(self, key: str, value: Any) -> None:
-        if not _LIST_ITEM_KEY.search(key):
-            self.evicted = self.evicted or {}
-            if len(self.evicted) < _MAX_EVICTED or key in self.evicted:
-                self.evicted[key] = value
-
-    def everything(self) -> Mapping[str, Any]:
-        return {**self.evicted, **self} if self.evicted else self
-
-
-@functools.cache
-def _remembering(bounded_type: Any) -> Any:
-    """At its limit, 1.45 evicts the oldest attribute. Later versions refuse the newest, which is often the usage."""
-    if not hasattr(bounded_type(), "_dropped_logged") or not hasattr(bounded_type, "_setitem_locked"):
-        return bounded_type
-
-    class Remembering(bounded_type):  # type: ignore[misc]
-        def _setitem_locked(self, key: str, value: Any) -> None:
-            bounded_type._setitem_locked(self, key, value)
-            if key not in self._dict:
-                self._dict.remember(key, value)
-
-    return Remembering
-
-
-def live_attributes(span: "ReadableSpan") -> LiveAttributes:
-    bounded: Any = span._attributes
-    if type(live := bounded._dict) is not LiveAttributes:
-        live = bounded._dict = LiveAttributes(live)
-        live.evicted, live.watchers = None, ()
-        if (remembering := _remembering(bounded.__class__)) is not type(bounded):
-            bounded.__class__ = remembering
-    return live
-
-
-def add_to_ended(span: "ReadableSpan", attributes: Mapping[str, Any]) -> None:
-    """Into a copy, since an exporter that came before us may be reading the original."""
-    bounded: Any = span._attributes
-    copied = copy.copy(bounded._dict)
-    copied.update(attributes)
-    bounded._dict = copied
-
-
-def attributes_of(span: "ReadableSpan") -> Mapping[str, Any]:
-    """An ended span's attributes as a plain dict. The public view is several times slower to read."""
-    return getattr(span._attributes, "_dict", span._attributes) or {}
-
-
-def everything_on(span: "ReadableSpan") -> Mapping[str, Any]:
-    attributes = attributes_of(span)
-    return attributes.everything() if type(attributes) is LiveAttributes else attributes
-
-
-def has_links(span: "ReadableSpan") -> bool:
-    return bool(span._links)
+def results_of(span: "ReadableSpan") -> "tuple[SpanKind, Status, int | None]":
+    """Its kind, status and end."""
+    if FIELDS.works:
+        return span._kind, span._status, span._end_time
+    return span.kind, span.status, span.end_time
 
 
 def has_events(span: "ReadableSpan") -> bool:
     """The public `events` takes a lock and copies, which every span would pay for."""
-    return bool(getattr(span._events, "_dq", span._events))
+    if FIELDS.works:
+        return bool(getattr(span._events, "_dq", span._events))
+    return bool(span.events)
+
+
+def has_links(span: "ReadableSpan") -> bool:
+    if FIELDS.works:
+        return bool(span._links)
+    return bool(span.links)
 
 
 def is_plain(span: "ReadableSpan") -> bool:
-    """It has no events and no links, and has lost nothing to a limit."""
-    events, links, attributes = span._events, span._links, span._attributes
-    try:
-        return not (events._dq or links._dq or events.dropped or links.dropped or attributes.dropped)  # type: ignore[attr-defined, union-attr]
-    except AttributeError:  # a copy, which holds plain collections
-        return not (events or links or span.dropped_attributes or span.dropped_events or span.dropped_links)
+    """Whether it has no events and no links, and has lost nothing to a limit."""
+    private: Any = span
+    if FIELDS.works and hasattr(private._events, "_dq"):  # a copy holds plain collections
+        events = private._events
+        links = private._links
+        return not (events._dq or links._dq or events.dropped or links.dropped or private._attributes.dropped)
+    return not (span.events or span.links or span.dropped_attributes or span.dropped_events or span.dropped_links)
+
+
+def is_stuck(span: "Span") -> bool:
+    """Whether a thread holds its lock and does not let go, as one does that a signal handler has interrupted."""
+    if not FIELDS.works:
+        return False
+    if not span._lock.acquire(timeout=_LOCK_WAIT_SECONDS):
+        return True
+    span._lock.release()
+    return False
+
+
+def attributes_of(span: "ReadableSpan") -> Attributes:
+    """A live view of its attributes, which outlives the span. The public view is several times slower to read."""
+    if STORAGE.works:
+        storage = getattr(span._attributes, "_dict", span._attributes)
+    else:
+        storage = span.attributes
+    return {} if storage is None else storage
+
+
+def add_attributes(span: "Span", attributes: Attributes) -> None:
+    """Add to a span, without its lock, until its processors have returned. The public setter refuses an ended span."""
+    if not STORAGE.works:
+        if span.is_recording():
+            span.set_attributes(attributes)
+        return
+    bounded: Any = span._attributes
+    if not span.is_recording():  # an exporter that came before us may be reading the original
+        bounded._dict = bounded._dict.copy()
+    bounded._dict.update(attributes)
+
+
+class _WatchedStorage(dict[str, Any]):
+    """A span's attribute storage that also keeps what the SDK's limit drops. It copies and pickles as a plain dict."""
+
+    __slots__ = ("dropped",)
+    dropped: dict[str, Any] | None
+
+    def __delitem__(self, key: str) -> None:
+        if self and next(iter(self)) == key:  # at its limit, 1.45 evicts the oldest attribute
+            self.keep_dropped(key, self[key])
+        super().__delitem__(key)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+    def copy(self) -> "_WatchedStorage":
+        copied = _WatchedStorage(self)
+        copied.dropped = self.dropped
+        return copied
+
+    def keep_dropped(self, key: str, value: Any) -> None:
+        if _LIST_ITEM_KEY.search(key):  # one of a conversation's messages, which say nothing about the call
+            return
+        if self.dropped is None:
+            self.dropped = {}
+        if len(self.dropped) < _MAX_DROPPED or key in self.dropped:
+            self.dropped[key] = value
+
+
+@functools.cache
+def _watching_class(sdk_class: Any) -> Any:
+    """From 1.46 the SDK refuses the newest attribute instead, often the usage. Only a subclass gets to see that."""
+    if not hasattr(sdk_class(), "_dropped_logged") or not hasattr(sdk_class, "_setitem_locked"):
+        return sdk_class
+
+    class BoundedAttributes(sdk_class):  # type: ignore[misc]
+        unwatched_class = sdk_class
+
+        def _setitem_locked(self, key: str, value: Any) -> None:
+            sdk_class._setitem_locked(self, key, value)
+            if key not in self._dict:
+                self._dict.keep_dropped(key, value)
+
+    return BoundedAttributes
+
+
+def watch_limit(span: "Span") -> Attributes:
+    """As `attributes_of`, and from now on `with_dropped` also finds what the limit on attributes drops."""
+    if not STORAGE.works:
+        return attributes_of(span)
+    return _watch(span._attributes)
+
+
+def _watch(bounded: Any) -> Attributes:
+    if type(bounded._dict) is not _WatchedStorage:
+        storage = _WatchedStorage(bounded._dict)
+        storage.dropped = None
+        bounded._dict = storage
+        bounded.__class__ = _watching_class(bounded.__class__)
+    return bounded._dict  # type: ignore[no-any-return]
+
+
+def unwatch_limit(span: "ReadableSpan") -> None:
+    """Leave an ended span as the SDK made it."""
+    bounded: Any = span._attributes if STORAGE.works else None
+    if type(getattr(bounded, "_dict", None)) is _WatchedStorage:
+        bounded.__class__ = getattr(bounded, "unwatched_class", bounded.__class__)
+        bounded._dict = dict(bounded._dict)
+
+
+def with_dropped(attributes: Attributes) -> Attributes:
+    """The result of `attributes_of` or `watch_limit`, with what the limit has dropped from it."""
+    if type(attributes) is _WatchedStorage and attributes.dropped:
+        return {**attributes.dropped, **attributes}
+    return attributes
+
+
+@functools.cache
+def _probe_tracer() -> Any:
+    from opentelemetry.sdk.resources import Resource
+    from opentelemetry.sdk.trace import SpanLimits, TracerProvider
+    from opentelemetry.sdk.trace.id_generator import IdGenerator
+    from opentelemetry.sdk.trace.sampling import ALWAYS_ON
+
+    class FixedIds(IdGenerator):
+        """The SDK's own would draw from `random`, whose sequence the application may rely on."""
+
+        def generate_span_id(self) -> int:
+            return 1
+
+        def generate_trace_id(self) -> int:
+            return 1
+
+    limits = SpanLimits(8, 8, 8, 8, 8, 8, SpanLimits.UNSET, SpanLimits.UNSET)  # whatever the environment says
+    provider = TracerProvider(ALWAYS_ON, Resource({}), False, id_generator=FixedIds(), span_limits=limits)
+    return provider.get_tracer("probe")
+
+
+def _new_span() -> Any:
+    from opentelemetry.context import Context
+
+    return _probe_tracer().start_span("probe", Context({"probe": True}), attributes={"first": 1})
+
+
+def _probe_fields() -> bool:
+    span = _new_span()
+    span.add_event("event")
+    span.end()
+    names = (
+        "context",
+        "parent",
+        "name",
+        "instrumentation_scope",
+        "resource",
+        "start_time",
+        "kind",
+        "status",
+        "end_time",
+    )
+    collections = (len(span._events._dq), len(span._links._dq), span._events.dropped, span._links.dropped)
+    return (
+        all(getattr(span, f"_{name}") == getattr(span, name) for name in names)
+        and collections == (1, 0, 0, 0)
+        and span._attributes.dropped == 0
+        and not span._lock.locked()
+    )
+
+
+def _probe_storage() -> bool:
+    span = _new_span()
+    had_first = span._attributes._dict == {"first": 1}
+    storage = _watch(span._attributes)
+    span.set_attribute("second", 2)
+    span.end()
+    return had_first and storage == dict(span.attributes) == {"first": 1, "second": 2}
+
+
+FIELDS = Interface("the fields of a span", _probe_fields)
+STORAGE = Interface(
+    "how a span stores its attributes",
+    _probe_storage,
+    "names and usage past its limit on attributes are not read, and some spans lack their correlation and audit ids",
+)
+INTERFACES = (FIELDS, STORAGE)

@@ -1,4 +1,4 @@
-"""Joins the pipeline to its observers."""
+"""Joins the parts that may not import each other: the pipeline, the metrics, sampling and export."""
 
 from collections.abc import Sequence
 
@@ -8,23 +8,36 @@ from opentelemetry.sdk.trace.export import SpanExporter
 from opentelemetry.sdk.trace.sampling import Sampler
 from opentelemetry.trace import Tracer
 
-from agent_otel._compat.metrics import resource_of
-from agent_otel._config.settings import Settings, log_problem
+from agent_otel._compat import metrics as private_metrics
+from agent_otel._compat import spans as private_spans
+from agent_otel._compat.probes import probe
+from agent_otel._config.settings import Settings, log_problem, sdk_is_disabled
 from agent_otel._delivery.outbox import Outbox
 from agent_otel._export.batching import span_limits
 from agent_otel._export.queued import ExporterSender, QueuedSpans
 from agent_otel._export.scrubbing import Scrubber
 from agent_otel._metrics.observer import MetricsObserver
 from agent_otel._model.protocols import Observer
-from agent_otel._pipeline import verdicts
-from agent_otel._pipeline.placement import environment_of
+from agent_otel._pipeline.ancestry import environment_of
 from agent_otel._pipeline.processor import Pipeline
+from agent_otel._pipeline.span_record import entity_name
+from agent_otel._pipeline.status import has_failed
+from agent_otel._runtime import log
 from agent_otel._sampling.processor import KeepingProcessor
 from agent_otel._sampling.rules import KeepRules
 from agent_otel._sampling.sampler import RecordingSampler
 
 
+def _probe_sdk() -> None:
+    if sdk_is_disabled():  # it then makes no real span or instrument to try
+        return
+    for problem in probe(*private_spans.INTERFACES, *private_metrics.INTERFACES):
+        log.warn(problem)
+
+
 class MeteredPipeline(Pipeline):
+    """A pipeline whose first observer is the metrics."""
+
     def __init__(
         self,
         settings: Settings,
@@ -32,14 +45,16 @@ class MeteredPipeline(Pipeline):
         others: Sequence[Observer] = (),
         tracer: Tracer | None = None,
     ) -> None:
+        _probe_sdk()
         meter_provider = meter_provider or get_meter_provider()
         metrics = MetricsObserver.on(meter_provider, settings)
-        super().__init__(settings, [metrics, *others], environment_of(resource_of(meter_provider)), tracer)
+        env = environment_of(private_metrics.resource_of(meter_provider))
+        super().__init__(settings, [metrics, *others], env, tracer)
         metrics.before_each_collection(self.catch_up)
 
 
 def keep_rules(settings: Settings) -> KeepRules:
-    return KeepRules(settings, verdicts.entity_name, verdicts.has_failed)
+    return KeepRules(settings, entity_name, has_failed)
 
 
 def recording(head: Sampler, settings: Settings) -> RecordingSampler:
@@ -55,4 +70,5 @@ class GuardedExports(KeepingProcessor):
     """Around processors that are not ours, which need their spans scrubbed first."""
 
     def __init__(self, processors: list[SpanProcessor], settings: Settings) -> None:
+        _probe_sdk()
         super().__init__(processors, settings, keep_rules(settings), Scrubber(settings).span)

@@ -15,6 +15,8 @@ _BUCKETS_BY_SUFFIX = {"ms": DURATION_BUCKETS, "tokens": TOKEN_BUCKETS, "bytes": 
 
 @dataclass(frozen=True, eq=False)  # so that it is quick to hash
 class Metric:
+    """One metric of the catalog."""
+
     name: str
     type: Literal["counter", "histogram"]
     labels: tuple[str, ...]  # besides `env` and `tenant`
@@ -93,4 +95,6 @@ def buckets_for_range(bounds: Range) -> tuple[float, ...]:
         return tuple(range(int(low), int(high) + 1))
     digits = 12 - math.floor(math.log10(high - low))
     steps = sorted({round(low + (high - low) / 10 * step, digits) for step in range(1, 11)})
-    return tuple(int(step) for step in steps) if all(step == int(step) for step in steps) else tuple(steps)
+    if all(step == int(step) for step in steps):
+        return tuple(map(int, steps))
+    return tuple(steps)

@@ -1,9 +1,8 @@
-"""Scores, feedback, refusals and events."""
+"""The metrics of scores, feedback, refusals and events."""
 
 from agent_otel._compat.metrics import readers_of
 from agent_otel._metrics import catalog
-from agent_otel._metrics.board import Board
-from agent_otel._metrics.instruments import Distribution, distribution
+from agent_otel._metrics.instruments import Histogram, Instruments
 from agent_otel._model import keys
 from agent_otel._model.events import AgentEvent, Event, EventContext, Feedback, Range, Refusal, Score
 from agent_otel._runtime import health, log
@@ -16,34 +15,37 @@ _ANY_FEEDBACK_BUCKETS = (-1, 0, 0.25, 0.5, 0.75, 1, 2, 3, 4, 5, 10, 25, 50, 75, 
 
 
 class EventMetrics:
-    def __init__(self, board: Board) -> None:
-        self._board = board
-        self._by_range: dict[tuple[catalog.Metric, Range | None], Distribution] = {}
+    """Counts each event, and buckets the value of a score or of feedback by its range."""
 
-    def event_occurred(self, event: AgentEvent, where: EventContext) -> None:
-        operation = where.operation
-        ancestors = (operation.agent, operation.workflow) if operation is not None else (None, None)
+    def __init__(self, instruments: Instruments) -> None:
+        self._instruments = instruments
+        self._by_range: dict[tuple[catalog.Metric, Range | None], Histogram] = {}
+
+    def record(self, event: AgentEvent, where: EventContext) -> None:
+        ancestors: tuple[str | None, ...] = (None, None)
+        refused: tuple[str | None, ...] = (None, None)
+        if (operation := where.operation) is not None:
+            ancestors = (operation.agent, operation.workflow)
+            refused = (operation.kind, operation.name)
         match event:
             case Event(name):
                 self._count(catalog.EVENTS, (name, *ancestors), where)
             case Refusal(reason):
-                refused = (operation.kind, operation.name) if operation is not None else (None, None)
                 self._count(catalog.REFUSALS, (*refused, reason), where)
             case Score(scorer, value, bounds):
                 labels = self._count(catalog.SCORES, (scorer, *ancestors), where)
-                self._record(catalog.SCORE_VALUE, labels, value, bounds, where)
+                self._bucket(catalog.SCORE_VALUE, labels, value, bounds, where)
             case Feedback(feedback_type, source, rating, bounds):
                 labels = self._count(catalog.FEEDBACK, (feedback_type, source, *ancestors), where)
-                self._record(catalog.FEEDBACK_VALUE, labels, rating, bounds, where)
+                self._bucket(catalog.FEEDBACK_VALUE, labels, rating, bounds, where)
 
     def _count(self, metric: catalog.Metric, values: tuple[str | None, ...], where: EventContext) -> Labels:
-        board = self._board
-        named = zip((*metric.labels, "env", "tenant"), (*values, where.env, where.tenant), strict=True)
-        labels = board.admit(board.clean(*named), proven=False)
-        board.tallies[metric].add(labels)
+        given = zip((*metric.labels, "env", "tenant"), (*values, where.env, where.tenant), strict=True)
+        labels = self._instruments.guard.labels(given, proven=False)
+        self._instruments.counters[metric].labelled(labels).value += 1
         return labels
 
-    def _record(
+    def _bucket(
         self, metric: catalog.Metric, labels: Labels, value: object, bounds: Range | None, where: EventContext
     ) -> None:
         if not isinstance(value, int | float):
@@ -55,19 +57,22 @@ class EventMetrics:
         if self._has_stock_prometheus_reader():
             # It mislabels a name that two meters use with different keys, and reads an empty value as none.
             labels = tuple((dict.fromkeys((*metric.labels, "env", "tenant"), "") | dict(labels)).items())
-        self._distribution(metric, bounds).record(labels, value, where)
+        self._instruments.samples.add(self._histogram(metric, bounds).labelled(labels), value, where)
 
-    def _distribution(self, metric: catalog.Metric, bounds: Range | None) -> Distribution:
+    def _histogram(self, metric: catalog.Metric, bounds: Range | None) -> Histogram:
         """Buckets belong to an instrument, so each range has a meter of its own."""
         if (metric, bounds) not in self._by_range:
-            board = self._board
-            scope = keys.SCOPE if bounds is None else f"{keys.SCOPE}.range({bounds[0]},{bounds[1]})"
-            buckets = _ANY_FEEDBACK_BUCKETS if bounds is None else catalog.buckets_for_range(bounds)
-            meter = board.provider.get_meter(scope, __version__)
-            name = f"{board.prefix}_{metric.name}"
-            self._by_range[metric, bounds] = distribution(meter, name, board.guard, buckets, metric.help)
+            scope = keys.SCOPE
+            buckets: tuple[float, ...] = _ANY_FEEDBACK_BUCKETS
+            if bounds is not None:
+                scope = f"{keys.SCOPE}.range({bounds[0]},{bounds[1]})"
+                buckets = catalog.buckets_for_range(bounds)
+            instruments = self._instruments
+            meter = instruments.provider.get_meter(scope, __version__)
+            name = f"{instruments.prefix}_{metric.name}"
+            self._by_range[metric, bounds] = instruments.new_histogram(meter, name, buckets, metric.help)
         return self._by_range[metric, bounds]
 
     def _has_stock_prometheus_reader(self) -> bool:
-        modules = (type(reader).__module__ for reader in readers_of(self._board.provider))
+        modules = (type(reader).__module__ for reader in readers_of(self._instruments.provider))
         return "opentelemetry.exporter.prometheus" in modules

@@ -1,16 +1,19 @@
 """Guardrails on metric labels. They remove or fold a label, and never lose the measurement."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 
 from agent_otel._config.settings import Settings
+from agent_otel._model.operation import KINDS
 from agent_otel._redaction.redactor import Redactor
 from agent_otel._runtime import health, log
+from agent_otel._runtime.health import Labels
 
 OTHER = "other"
 MAX_VALUE_LENGTH = 128
 _MAX_REPORTED_KEYS = 100
 _ID_KEYS = ("trace_id", "span_id", "run_id", "request_id", "user_id", "session_id")
+_ENTITY_KEYS = (*KINDS, "name")
 _UUID = re.compile(r"[0-9a-f]{8}(?:[-_][0-9a-f]{4}){3}[-_][0-9a-f]{12}|(?<![0-9a-f])[0-9a-f]{32}(?![0-9a-f])", re.I)
 
 
@@ -19,12 +22,19 @@ def _spelling_free(key: str) -> str:
 
 
 class _Values:
+    """The values that one label has taken."""
+
     def __init__(self) -> None:
         self.admitted: set[str] = set()
         self.unproven: set[str] = set()  # admitted, but never seen to succeed
 
 
 class LabelGuard:
+    """Drops ids, cuts long values, and caps how many values a label takes.
+
+    Half of each cap is kept for names that have succeeded, since a model can invent names without end.
+    """
+
     def __init__(self, settings: Settings) -> None:
         self._cap = settings.max_label_values
         self._allowed = set(map(_spelling_free, settings.allowed_labels))
@@ -35,13 +45,21 @@ class LabelGuard:
         self._redactor = Redactor(settings.redact_keys)
         self._once = log.Once()
 
+    def labels(self, given: Iterable[tuple[str, str | None]], *, proven: bool = True) -> Labels:
+        """A catalog metric's labels, less those with no value. `proven` is whether what they name has succeeded."""
+        return tuple(
+            (key, self.admit(key, self._fit(key, value), proven=proven or key not in _ENTITY_KEYS))
+            for key, value in given
+            if value and self.allows(key)
+        )
+
     def allows(self, key: str) -> bool:
         if _spelling_free(key) in self._blocked:
             self.reject("blocked_key", key, "is dropped from metrics; see OTEL_AGENT_ALLOWED_LABELS and BLOCKED_LABELS")
             return False
         return True
 
-    def name(self, key: str, value: str) -> str:
+    def _fit(self, key: str, value: str) -> str:
         """An entity's name, made fit to be a label."""
         # Only what can survive the cut is searched, however long the name is.
         replaced, found = _UUID.subn("{id}", self._redactor.text(value[: MAX_VALUE_LENGTH * 10]))

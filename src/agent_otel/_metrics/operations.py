@@ -1,155 +1,236 @@
-"""Counts, durations and tokens of operations."""
+"""Counts, durations, tokens and cost of operations.
 
-import functools
-from collections import defaultdict
-from typing import NamedTuple
+A signal handler's exception can interrupt a hook at any call, and the pipeline then calls that hook again. So each hook
+first finds its series, and then changes them in a last few lines that call nothing.
+"""
+
+from operator import add
 
 from agent_otel._metrics import catalog
-from agent_otel._metrics.board import Board
-from agent_otel._metrics.series import folded
+from agent_otel._metrics.instruments import Instruments
+from agent_otel._metrics.samples import BATCH_SIZE, HistogramSeries, Sample
+from agent_otel._metrics.series import Count, folded
 from agent_otel._model.operation import Kind, Operation
-from agent_otel._model.status import STATUSES
+from agent_otel._model.usage import Usage
 from agent_otel._runtime.health import Labels
 
 # An operation must end under the labels that it started with, so room is kept for statuses that have yet to occur.
 _SERIES_OPEN_TO_NEW_NAMES = 1500
 _SERIES_OPEN_TO_NEW_STATUSES = 1800
-_MAX_UNPROVEN = 400  # combinations that have never succeeded
+_MAX_UNPROVEN = 400  # sets of labels that have never succeeded
 _MAX_CACHED = 20_000
-_STATUS_LABELS: dict[str, Labels] = {status: (("status", status),) for status in STATUSES}
+_NO_TOKENS = tuple(Usage())
 
-
-@functools.lru_cache(maxsize=1024)
-def _without_agent(labels: Labels) -> Labels:
-    return tuple(label for label in labels if label[0] != "agent")
-
-
-class _Entity(NamedTuple):
-    labels: Labels
-    proven: bool
+_Names = tuple[str | None, str | None, str | None, str | None]  # its own, its ancestor's, the env and the tenant
 
 
 class _Family:
-    """The instruments of one kind of operation."""
+    """The instruments of one kind of operation, and the choice of its labels."""
 
-    def __init__(self, board: Board, metrics: catalog.Family) -> None:
+    def __init__(self, instruments: Instruments, metrics: catalog.Family) -> None:
+        self.instruments = instruments
         self.keys = metrics.labels
-        self.ancestor = metrics.labels[1] if len(metrics.labels) > 1 else None
-        self.started, self.ended = board.tallies[metrics.started], board.tallies[metrics.ended]
-        self.errors, self.durations = board.tallies[metrics.errors], board.distributions[metrics.duration]
+        self.ancestor_key = metrics.labels[1] if len(metrics.labels) > 1 else None
+        self.duration_has_status = "status" in metrics.duration.labels
+        self.started = instruments.counters[metrics.started]
+        self.ended = instruments.counters[metrics.ended]
+        self.errors = instruments.counters[metrics.errors]
+        self.durations = instruments.histograms[metrics.duration]
+        self._unproven: set[Labels] = set()
+        self._by_names: dict[_Names, _BoundSeries] = {}
 
-    def count_start(self, labels: Labels) -> None:
+    def series_of(self, operation: Operation, name: str | None, *, has_succeeded: bool) -> "_BoundSeries":
+        ancestor = getattr(operation, self.ancestor_key) if self.ancestor_key else None
+        names = (name, ancestor, operation.env, operation.tenant)
+        series = self._by_names.get(names)
+        if series is None or (has_succeeded and not series.has_succeeded):
+            series = self._admit(names, has_succeeded)
+        return series
+
+    def awaits_success(self, operation: Operation) -> bool:
+        """Whether a running operation's labels depend on how it ends. A model can invent tools without end."""
+        ancestor = getattr(operation, self.ancestor_key) if self.ancestor_key else None
+        names = (operation.name, ancestor, operation.env, operation.tenant)
+        if names in self._by_names:
+            return False
+        guard = self.instruments.guard
+        if any(guard.awaits_proof(key, name) for key, name in zip(self.keys, names, strict=False) if name):
+            return True
+        has_room = len(self.ended.series) < _SERIES_OPEN_TO_NEW_NAMES
+        return has_room and len(self._unproven) >= _MAX_UNPROVEN
+
+    def _admit(self, names: _Names, has_succeeded: bool) -> "_BoundSeries":
+        given = (*zip(self.keys, names, strict=False), ("env", names[2]), ("tenant", names[3]))
+        labels = self.instruments.guard.labels(given, proven=has_succeeded)
         if labels not in self.started.series:
-            self.ended.add(labels + _STATUS_LABELS["error"], 0)  # or rate() would miss the first failure
-        self.started.add(labels)
+            is_junk = not has_succeeded and len(self._unproven) >= _MAX_UNPROVEN
+            if is_junk or len(self.ended.series) >= _SERIES_OPEN_TO_NEW_NAMES:
+                self.ended.report_full()
+                return _BoundSeries(self, folded(labels), has_succeeded)
+            self._unproven.add(labels)
+        if has_succeeded:
+            self._unproven.discard(labels)
+        series = _BoundSeries(self, labels, has_succeeded)
+        # Labels that a guardrail changed are not cached, so that each rejection is counted.
+        is_unchanged = labels == tuple(label for label in given if label[1])
+        if is_unchanged and len(self._by_names) < _MAX_CACHED:
+            self._by_names[names] = series
+        return series
+
+
+class _BoundSeries:
+    """The series of one set of labels. Each is looked up once, when it first has something to count."""
+
+    def __init__(self, family: _Family, labels: Labels, has_succeeded: bool) -> None:
+        self._family = family
+        self.labels = labels
+        self.has_succeeded = has_succeeded
+        self.started: Count | None = None
+        self.ended: dict[str, tuple[Count, HistogramSeries]] = {}  # by status, with the duration's
+        self.token_histograms: tuple[HistogramSeries, HistogramSeries] | None = None
+        self.cost: Count | None = None
+
+    def bind_started(self) -> Count:
+        self._family.ended.labelled((*self.labels, ("status", "error")))  # at 0, or rate() would miss the first failure
+        self.started = self._family.started.labelled(self.labels)
+        return self.started
+
+    def bind_ended(self, status: str) -> tuple[Count, HistogramSeries]:
+        family = self._family
+        with_status = (*self.labels, ("status", status))
+        durations = family.durations.labelled(with_status if family.duration_has_status else self.labels)
+        self.ended[status] = (family.ended.labelled(with_status), durations)
+        return self.ended[status]
+
+    def bind_token_histograms(self) -> tuple[HistogramSeries, HistogramSeries]:
+        histograms = self._family.instruments.histograms
+        labels = tuple(label for label in self.labels if label[0] != "agent")
+        tokens_in = histograms[catalog.TOKENS_IN].labelled(labels)
+        self.token_histograms = (tokens_in, histograms[catalog.TOKENS_OUT].labelled(labels))
+        return self.token_histograms
+
+    def with_room_for(self, status: str) -> "_BoundSeries":
+        """Itself, unless the metric has no room for one more series."""
+        ended = self._family.ended
+        if len(ended.series) < _SERIES_OPEN_TO_NEW_STATUSES or (*self.labels, ("status", status)) in ended.series:
+            return self
+        ended.report_full()
+        return _BoundSeries(self._family, folded(self.labels), self.has_succeeded)
 
 
 class OperationMetrics:
-    """A start is counted at the next collection or at the end. By its end we know if a new name deserves a series."""
+    """The hooks that count operations.
 
-    def __init__(self, board: Board) -> None:
-        self._board = board
-        self._families = {kind: _Family(board, metrics) for kind, metrics in catalog.FAMILIES.items()}
-        self.start_afresh()
+    A start is counted at the next collection, or at the end: by then we know whether a new name deserves a series.
+    """
 
-    def start_afresh(self) -> None:
+    def __init__(self, instruments: Instruments) -> None:
+        self._instruments = instruments
+        self._samples = instruments.samples
+        self.clear()
+
+    def clear(self) -> None:
+        self._families: dict[Kind, _Family] = {
+            kind: _Family(self._instruments, metrics) for kind, metrics in catalog.FAMILIES.items()
+        }
         self._uncounted: dict[Operation, None] = {}
-        self._running: dict[Operation, Labels] = {}
-        self._entities: dict[tuple[str | None, ...], _Entity] = {}
-        self._unproven: defaultdict[Kind, set[Labels]] = defaultdict(set)
+        self._running: dict[Operation, _BoundSeries] = {}
+        self._unpublished_tokens: dict[Labels, tuple[int, ...]] = {}  # the sums of each field of `Usage`
 
     def started(self, operation: Operation) -> None:
         self._uncounted[operation] = None
 
-    def count_starts(self) -> None:
-        for operation in list(self._uncounted):
-            labels = self._labels(operation.kind, operation, proven=False, may_wait=True)
-            if labels is not None:
-                del self._uncounted[operation]
-                self._running[operation] = labels
-                self._families[operation.kind].count_start(labels)
-
     def ended(self, operation: Operation) -> None:
-        kind, status = operation.kind, operation.status or "ok"
-        family = self._families[kind]
-        ended, labels = family.ended, self._labels(kind, operation, status == "ok") or ()
-        if operation in self._uncounted:
-            del self._uncounted[operation]
-            if len(ended.series) >= _SERIES_OPEN_TO_NEW_STATUSES and (*labels, ("status", status)) not in ended.series:
-                ended.report_full()
-                labels = folded(labels)
-            family.count_start(labels)
-        elif operation in self._running:
-            labels = self._running.pop(operation)
-        else:
-            return  # it started in the parent of this forked process
-        with_status = labels + _STATUS_LABELS[status]
-        ended.add(with_status)
+        status = operation.status or "ok"
+        family = self._families[operation.kind]
+        series = family.series_of(operation, operation.name, has_succeeded=status == "ok")
+        is_uncounted = operation in self._uncounted
+        if not is_uncounted:
+            if operation not in self._running:
+                return  # it started in the parent of this forked process
+            series = self._running[operation]
+        elif status not in series.ended:
+            series = series.with_room_for(status)
+        started = series.started or series.bind_started()
+        ended, durations = series.ended.get(status) or series.bind_ended(status)
+        errors = None
         if status == "error":
-            error_type = self._board.admit(self._board.clean(("error_type", operation.error_type)))
-            family.errors.add(labels + error_type)
-        if (duration := operation.duration_ms) is not None:
-            family.durations.record(with_status if kind == "workflow" else labels, duration, operation)
+            error_type = self._instruments.guard.labels([("error_type", operation.error_type)])
+            errors = family.errors.labelled(series.labels + error_type)
+        duration = operation.duration_ms
+        if len(self._samples.pending) >= BATCH_SIZE:
+            self._samples.make_room()
+
+        if is_uncounted:
+            del self._uncounted[operation]
+            started.value += 1
+        else:
+            del self._running[operation]
+        ended.value += 1
+        if errors is not None:
+            errors.value += 1
+        if duration is not None:
+            self._samples.pending += ((durations, duration, operation),)
 
     def usage_known(self, operation: Operation) -> None:
-        usage, board = operation.usage, self._board
-        if usage is None:
+        if (usage := operation.usage) is None:
             return
-        labels = self._model_labels(operation)
-        for metric, counts in (
-            (catalog.INPUT_TOKENS, usage.input_by_type()),
-            (catalog.OUTPUT_TOKENS, usage.output_by_type()),
-        ):
-            for token_type, count in counts:
-                if count:
-                    board.tallies[metric].add((*labels, ("type", token_type)), count)
+        series = self._model_series(operation)
+        samples: list[Sample] = []
         if operation.kind == "model":  # another kind's usage may be that of many requests
-            labels = _without_agent(labels)
+            tokens_in, tokens_out = series.token_histograms or series.bind_token_histograms()
             if usage.input:
-                board.distributions[catalog.TOKENS_IN].record(labels, usage.input, operation)
+                samples.append((tokens_in, usage.input, operation))
             if usage.output:
-                board.distributions[catalog.TOKENS_OUT].record(labels, usage.output, operation)
+                samples.append((tokens_out, usage.output, operation))
+        if len(self._unpublished_tokens) >= _MAX_CACHED:
+            self._count_tokens()
+        tokens = tuple(map(add, self._unpublished_tokens.get(series.labels, _NO_TOKENS), usage))
+
+        self._unpublished_tokens[series.labels] = tokens
+        self._samples.pending += samples
 
     def cost_known(self, operation: Operation) -> None:
-        labels, tallies = self._model_labels(operation), self._board.tallies
+        series = self._model_series(operation)
+        counters = self._instruments.counters
         if operation.cost is None:
-            tallies[catalog.UNPRICED].add(labels)
-        else:
-            tallies[catalog.COST].add(labels, float(operation.cost))
+            counters[catalog.UNPRICED].labelled(series.labels).value += 1
+            return
+        if series.cost is None:
+            series.cost = counters[catalog.COST].labelled(series.labels)
+        series.cost.value += float(operation.cost)
 
-    def _model_labels(self, operation: Operation) -> Labels:
-        if operation.kind == "model" and operation in self._running:
+    def prepare_collection(self) -> None:
+        self._count_starts()
+        self._count_tokens()
+
+    def _count_starts(self) -> None:
+        for operation in list(self._uncounted):
+            family = self._families[operation.kind]
+            if not family.awaits_success(operation):
+                series = family.series_of(operation, operation.name, has_succeeded=False)
+                started = series.started or series.bind_started()
+                del self._uncounted[operation]
+                self._running[operation] = series
+                started.value += 1
+
+    def _count_tokens(self) -> None:
+        counters = self._instruments.counters
+        for labels in list(self._unpublished_tokens):
+            usage = Usage(*self._unpublished_tokens.pop(labels))
+            for metric, by_type in (
+                (catalog.INPUT_TOKENS, usage.input_by_type()),
+                (catalog.OUTPUT_TOKENS, usage.output_by_type()),
+            ):
+                for token_type, count in by_type:
+                    if count:
+                        counters[metric].labelled((*labels, ("type", token_type))).value += count
+
+    def _model_series(self, operation: Operation) -> _BoundSeries:
+        """Also for another kind of operation that has usage of its own."""
+        name = operation.name
+        if operation.kind != "model":
+            name = operation.model or operation.response_model
+        elif operation in self._running:
             return self._running[operation]
-        return self._labels("model", operation, proven=True) or ()
-
-    def _labels(self, kind: Kind, operation: Operation, proven: bool, may_wait: bool = False) -> Labels | None:
-        """None when `may_wait`, and the labels depend on whether the operation succeeds."""
-        name = operation.name if kind == operation.kind else operation.model or operation.response_model
-        family = self._families[kind]
-        ancestor = family.ancestor and getattr(operation, family.ancestor)
-        key = (kind, name, ancestor, operation.env, operation.tenant)
-        entity = self._entities.get(key)
-        if entity is not None and (entity.proven or not proven):
-            return entity.labels
-
-        board = self._board
-        names = board.clean(*zip(family.keys, (name, ancestor), strict=False))
-        if may_wait and any(board.guard.awaits_proof(*label) for label in names):
-            return None
-        surroundings = board.clean(("env", operation.env), ("tenant", operation.tenant))
-        labels = board.admit(names, proven=proven) + board.admit(surroundings)
-        ended, is_new = family.ended, labels not in family.started.series
-        is_junk = is_new and not proven and len(self._unproven[kind]) >= _MAX_UNPROVEN
-        if may_wait and is_junk and len(ended.series) < _SERIES_OPEN_TO_NEW_NAMES:
-            return None
-        if is_junk or (is_new and len(ended.series) >= _SERIES_OPEN_TO_NEW_NAMES):
-            ended.report_full()
-            return folded(labels)
-        if proven:
-            self._unproven[kind].discard(labels)
-        elif is_new:
-            self._unproven[kind].add(labels)
-        # Labels that a guardrail changed are not cached, so that each rejection is counted.
-        if tuple(value for _, value in labels) == tuple(filter(None, key[1:])) and len(self._entities) < _MAX_CACHED:
-            self._entities[key] = _Entity(labels, proven)
-        return labels
+        return self._families["model"].series_of(operation, name, has_succeeded=True)

@@ -1,4 +1,4 @@
-"""Things that happen at one moment, inside an operation or outside any."""
+"""Events: things that happen at one moment, inside an operation or outside any."""
 
 from collections.abc import Mapping
 from typing import Literal, NamedTuple, TypeAlias
@@ -13,11 +13,15 @@ Instrument = Literal["counter", "histogram", "gauge"]
 
 
 class Event(NamedTuple):
+    """Something that the application reported with `event()`."""
+
     name: str
     fields: Mapping[str, Json]
 
 
 class Decision(NamedTuple):
+    """A choice that an agent made, and why."""
+
     description: str
     chosen: Json
     alternatives: Json
@@ -25,16 +29,22 @@ class Decision(NamedTuple):
 
 
 class Refusal(NamedTuple):
+    """The current operation refuses its work."""
+
     reason: str
 
 
 class Score(NamedTuple):
+    """The result of an evaluation."""
+
     scorer: str
     value: float | None
     range: Range
 
 
 class Feedback(NamedTuple):
+    """What someone thought of a result."""
+
     type: str
     source: str | None
     value: float | str | None
@@ -72,7 +82,7 @@ AgentEvent: TypeAlias = Event | Decision | Refusal | Score | Feedback | Measurem
 
 
 class EventContext(NamedTuple):
-    """Where and when a fact came up. The ids are 0 outside any span."""
+    """Where and when an event occurred. The ids are 0 outside any span."""
 
     operation: Operation | None
     session_context: SessionContext

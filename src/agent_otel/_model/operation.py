@@ -1,7 +1,7 @@
-"""What the operations under one root share."""
+"""The `Operation`, into which each agent-related span is read, and the run that it belongs to."""
 
 import os
-from collections import deque
+from collections import OrderedDict
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, get_args
 
@@ -9,30 +9,6 @@ from agent_otel._model.session import NO_SESSION, SessionContext
 from agent_otel._model.status import Status
 from agent_otel._model.usage import Usage
 from agent_otel._model.values import Json
-
-MAX_STEPS = 1000
-
-# Id, name, kind, status, start, end, latency, reads, writes. No `Operation`, which would make a cycle with its run.
-FinishedStep = tuple[int, str | None, str, Status, int, int, float | None, tuple[str, ...], tuple[str, ...]]
-
-
-@dataclass(slots=True, eq=False)
-class Run:
-    id: int  # the root's
-    start_ns: int
-    end_ns: int | None = None
-    session_id: str | None = None  # the first conversation that one of its spans named
-
-    latest_steps: deque[FinishedStep] | None = None
-    step_count: int = 0
-    model_calls: int = 0
-    tool_calls: int = 0
-    input_tokens: int = 0
-    output_tokens: int = 0
-    cost: float = 0
-    priced_calls: int = 0
-    calls_with_usage: int = 0
-
 
 Kind = Literal["workflow", "step", "agent", "tool", "model", "processor"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
@@ -60,12 +36,79 @@ class Details:
     reads: tuple[str, ...] = ()
     writes: tuple[str, ...] = ()
     audit: AuditMode | None = None
-    wants_input: bool = False
+    wants_input: bool = False  # whether any observer does; otherwise it is not copied
     wants_output: bool = False
+
+
+# Name, kind, status, start, end, latency, reads and writes. No `Operation`, which would make a cycle with its run.
+FinishedStep = tuple[str | None, Kind, Status, int, int, float | None, tuple[str, ...], tuple[str, ...]]
+# An operation's share of its run's steps, model calls, tool calls, input and output tokens, unpriced calls and cost.
+# Both are plain tuples, since one of each is made for every span.
+Totals = tuple[int, int, int, int, int, int, float]
+NOTHING: Totals = (0, 0, 0, 0, 0, 0, 0)
+MAX_STEPS = 1000
+_NO_DETAILS = Details()
+_NO_USAGE = Usage()
+
+
+@dataclass(slots=True, eq=False)
+class Run:
+    """What the operations under one root share. Unlike a counter, its totals can be corrected, so they never wait."""
+
+    id: int  # the root's
+    start_ns: int
+    end_ns: int | None = None
+    session_id: str | None = None  # the first conversation that one of its spans named
+
+    latest_steps: OrderedDict[int, FinishedStep] | None = None  # by operation
+    step_count: int = 0
+    model_calls: int = 0
+    tool_calls: int = 0
+    input_tokens: int = 0
+    output_tokens: int = 0
+    unpriced_calls: int = 0
+    cost: float = 0
+
+    def note_step(self, operation: "Operation") -> None:
+        """List an ended operation among the latest steps, or correct its entry. The root's end is the run's."""
+        if operation.id == self.id:
+            self.end_ns = operation.end_ns
+            return
+        if self.latest_steps is None:
+            self.latest_steps = OrderedDict()
+        details = operation.details or _NO_DETAILS
+        self.latest_steps[operation.id] = (
+            operation.name,
+            operation.kind,
+            operation.status or "ok",
+            operation.start_ns,
+            operation.end_ns or operation.start_ns,
+            operation.duration_ms,
+            details.reads,
+            details.writes,
+        )
+        if len(self.latest_steps) > MAX_STEPS:
+            self.latest_steps.popitem(last=False)
+
+    def forget_step(self, operation: "Operation") -> None:
+        if self.latest_steps is not None:
+            self.latest_steps.pop(operation.id, None)
+
+    def replace(self, old: Totals, new: Totals) -> None:
+        """Correct one operation's share. This calls nothing, so no signal handler can leave it half done."""
+        self.step_count += new[0] - old[0]
+        self.model_calls += new[1] - old[1]
+        self.tool_calls += new[2] - old[2]
+        self.input_tokens += new[3] - old[3]
+        self.output_tokens += new[4] - old[4]
+        self.unpriced_calls += new[5] - old[5]
+        self.cost += new[6] - old[6]
 
 
 @dataclass(slots=True, eq=False)
 class Operation:
+    """One workflow, step, agent run, tool call, model call or processor call. Every observer sees the same one."""
+
     kind: Kind
     name: str | None
     trace_id: int
@@ -110,4 +153,26 @@ class Operation:
     def duration_ms(self) -> float | None:
         if self.end_ns is None or self.status == "abandoned":
             return None
-        return (self.end_ns - self.start_ns) / 1e6 if self.end_ns > self.start_ns else 0.0
+        if self.end_ns <= self.start_ns:
+            return 0.0
+        return (self.end_ns - self.start_ns) / 1e6
+
+    @property
+    def has_usage(self) -> bool:
+        """Whether it has tokens, or at least a cost."""
+        return self.usage is not None or self.reported_cost is not None
+
+    def totals(self) -> Totals:
+        """Its share of its run's totals, as it stands now."""
+        usage = self.usage or _NO_USAGE
+        is_step = self.id != self.run.id
+        is_unpriced = self.usage is not None and self.cost is None
+        return (
+            is_step,
+            self.kind == "model",
+            self.kind == "tool",
+            usage.input,
+            usage.output,
+            is_unpriced,
+            self.cost or 0,
+        )

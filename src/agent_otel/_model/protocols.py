@@ -20,9 +20,10 @@ def content_named_by(capture: Iterable[str]) -> Content:
 
 
 class Observer:
-    """The hooks run one at a time, under the process lock, so they must be quick and never wait.
+    """A view of the stream of operations, such as the metrics or the store. It overrides the hooks that it needs.
 
-    Each operation gets one `started`, then one `ended`.
+    Each operation gets one `started`, then one `ended`. The hooks run one at a time, under the process lock, so they
+    must be quick and never wait. One that a signal handler's exception interrupts is called again.
     """
 
     wanted_content: Content = frozenset()  # nothing else is copied
@@ -41,7 +42,7 @@ class Observer:
     def cost_known(self, operation: Operation) -> None:
         """Its cost is known, or known to be unknown. Follows each `usage_known`, as soon as the prices have loaded."""
 
-    def event_occurred(self, fact: AgentEvent, occasion: EventContext) -> None:
+    def event_occurred(self, event: AgentEvent, where: EventContext) -> None:
         """Something happened."""
 
     def tick(self) -> None:
@@ -61,15 +62,20 @@ class Killed(BaseException):
 
 
 class Gate(Protocol):
+    """What the API asks of control, at each checkpoint."""
+
     has_signals: bool  # if not, nothing else need be called
 
     def must_wait(self, can_wait: bool, thread_is_shared: bool = False) -> bool:
         """Take the signals of the agents around the caller. True while one is paused. Raises `Killed`."""
 
-    def take_directives(self) -> list[str]: ...
+    def take_directives(self) -> list[str]:
+        """Those that wait for the agents around the caller."""
 
 
 class Runtime(Protocol):
+    """What the API asks of a configured pipeline."""
+
     tracer: "Tracer | None"  # None for the global provider's
     settings: Any  # the `Settings`, whose layer is above this one
     wanted_content: Content
@@ -81,14 +87,14 @@ class Runtime(Protocol):
     def finishing(self, span: "Span", details: Details) -> None:
         """It is about to end. Called only where `exports_content`."""
 
-    def note(self, fact: AgentEvent) -> None:
+    def note(self, event: AgentEvent) -> None:
         """Something happened in the current context."""
 
-    def note_on(self, operation: Operation, fact: AgentEvent) -> None:
+    def note_on(self, operation: Operation, event: AgentEvent) -> None:
         """Something happened to this operation."""
 
     def current_operation(self) -> Operation | None:
         """The nearest one around the caller."""
 
-    def update_totals(self, with_prices: bool) -> None:
-        """Bring the totals of runs up to date."""
+    def wait_for_prices(self) -> None:
+        """Bring the cost of runs up to date, if it waits for the price list to load."""

@@ -20,6 +20,7 @@ _NOT_ERRORS: dict[str, Status] = {
 
 
 def status_of_exception(error: BaseException) -> Status:
+    """The status of an operation that this exception passes through. Not every one is an error."""
     if isinstance(error, StopIteration | StopAsyncIteration) or (isinstance(error, SystemExit) and not error.code):
         return "ok"
     if isinstance(error, BaseExceptionGroup):

@@ -1,4 +1,4 @@
-"""Token counts."""
+"""The tokens that a model call used."""
 
 from typing import NamedTuple
 

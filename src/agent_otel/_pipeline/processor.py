@@ -1,7 +1,8 @@
-"""The span processor: follows every span, and feeds those that matter to the tracker."""
+"""The span processor: the pipeline's entrance, for the SDK and for our own API."""
 
 import sys
 import time
+import weakref
 from collections import deque
 from collections.abc import Sequence
 from typing import cast
@@ -11,21 +12,22 @@ from opentelemetry.sdk.trace import ReadableSpan, Span, SpanProcessor
 from opentelemetry.trace import Span as AnySpan
 from opentelemetry.trace import SpanContext, Tracer, get_current_span
 
-from agent_otel._compat.spans import has_events
+from agent_otel._compat.spans import has_events, is_stuck, unwatch_limit, with_dropped
 from agent_otel._config.settings import Settings
-from agent_otel._dialects import registry
 from agent_otel._model import content, keys, values
 from agent_otel._model.events import AgentEvent
 from agent_otel._model.operation import Details, Operation
 from agent_otel._model.protocols import Observer, content_named_by
 from agent_otel._model.session import CONTEXT_KEY, SessionContext
-from agent_otel._pipeline.contents import export_content
-from agent_otel._pipeline.node import Node
-from agent_otel._pipeline.notes import Notes, scores_on
-from agent_otel._pipeline.observers import Observers
-from agent_otel._pipeline.outcome import ABANDONED, outcome_of
-from agent_otel._pipeline.placement import Placer
-from agent_otel._pipeline.tracker import Tracker
+from agent_otel._pipeline.ancestry import Ancestry
+from agent_otel._pipeline.content import export_content
+from agent_otel._pipeline.costs import Costs
+from agent_otel._pipeline.dispatch import Dispatcher
+from agent_otel._pipeline.events import Events, scores_on
+from agent_otel._pipeline.operations import Operations
+from agent_otel._pipeline.span_record import SpanRecord
+from agent_otel._pipeline.status import ABANDONED, CANCELLED, Outcome
+from agent_otel._pipeline.tracked import ENDED, KNOWN, STARTED
 from agent_otel._pricing import bundled
 from agent_otel._pricing.book import PriceBook
 from agent_otel._runtime import active, forks
@@ -35,122 +37,126 @@ from agent_otel._runtime.lock import read_locked, run_locked
 _DAY_SECONDS = 86_400
 _PRICE_WAIT_SECONDS = 3
 
+OpenSpans = dict[int, SpanRecord]  # by the identity of the span's context: ids repeat where `random` is seeded
+
+# Two pipelines that feed the same metrics must not both count a span, so each can see the other's.
+_open_spans_by_metrics: weakref.WeakKeyDictionary[Observer, list[OpenSpans]] = weakref.WeakKeyDictionary()
+
 
 class Pipeline(SpanProcessor):
-    """Also the runtime that the API talks to. A span that is not agent-related takes no lock here."""
+    """Keeps a record of every span, and passes on those that are operations. It is also the API's `Runtime`.
+
+    The first of its observers is the metrics. Only the end of an agent-related span takes the process lock.
+    """
 
     def __init__(
         self, settings: Settings, observers: Sequence[Observer], env: str | None = None, tracer: Tracer | None = None
     ) -> None:
-        self.tracer, self.settings = tracer, settings
-        self._observers = Observers(observers, PriceBook(settings.prices))
+        self.tracer = tracer
+        self.settings = settings
+        self._ancestry = Ancestry(settings, env, observers)
+        self._dispatcher = Dispatcher(observers, Costs(PriceBook(settings.prices)))
         self._exported_content = content_named_by(settings.capture if settings.export_content else ())
         self.exports_content = bool(self._exported_content)
-        self.wanted_content = self._exported_content | self._observers.wanted_content
-        self._identity = observers[0]  # two pipelines that feed the same metrics must not both count a span
-        self._placer = Placer(settings, env, observers)
-        self._announces_at_once = len(observers) > 1  # the metrics alone need a start no sooner than a collection
-        self._closed = False
-        self._by_span_id: dict[int, Node] = {}
-        self._reset_after_fork()
-        forks.in_child_while_alive(self._start_in_child)
+        self.wanted_content = self._exported_content | self._dispatcher.wanted_content
+        self._starts_at_once = len(observers) > 1  # the metrics alone need a start no sooner than a collection
+        self._is_closed = False
+
+        self._open: OpenSpans = {}
+        self._all_open = _open_spans_by_metrics.setdefault(observers[0], [])
+        self._all_open.append(self._open)
+        self._by_span_id: dict[int, SpanRecord] = {}  # ended ones too, while their span's object lives
+        self._collected: deque[SpanRecord] = deque()
+        self._on_collected = self._collected.append  # a builtin, in which no signal handler can run
+        self._operations = Operations(self._ancestry, self._dispatcher, self._open)
+        self._events = Events(self._operations, self._ancestry, self._dispatcher)
+        forks.in_child_while_alive(self._reset_after_fork)
         active.install(self)
 
     def expect_exported_failures(self, expected: bool) -> None:
-        self._observers.failures_are_exported = expected
+        """Whether sampling keeps the trace of each failure, so that an exemplar may lead to it."""
+        self._dispatcher.failures_are_exported = expected
 
     def put_off_prices(self) -> None:
         """Nothing reads the metrics, so a short program need not load the price list."""
-        self._observers.costing.is_wanted = False
+        self._dispatcher.costs.is_wanted = False
 
-    def _start_in_child(self) -> None:
-        """The parent's open operations are the parent's to count, but still give their labels to ours."""
-        were_open, unseen = list(self._open.values()), Tracker(self._placer, Observers([], PriceBook(None)))
-        self._reset_after_fork()
-        self._observers.costing.waiting.clear()
-        for node in self._by_span_id.values():
-            node.filed_under = ()
-        for node in were_open:
-            guarded(unseen.understand)(node)
-        for node in self._by_span_id.values():
-            node.ended = True
-            if node.group is not None:
-                node.group.announced = node.group.finished = True
-                node.group.open_spans = 0
-
-    def _reset_after_fork(self) -> None:
-        self._tracker = Tracker(self._placer, self._observers)
-        self._notes = Notes(self._tracker, self._placer, self._observers)
-        # By the identity of the span's context: ids repeat in an application that seeds `random`.
-        self._open: dict[int, Node] = {}
-        self._collected: deque[Node] = deque()
-        self._on_collected = self._collected.append
+    # The SDK's hooks.
 
     def on_start(self, span: Span, parent_context: Context | None = None) -> None:
         try:
-            node = Node(span, self._on_collected)
-            context, attributes, source = node.context, node.attributes, node.source
-            if self._closed or self._identity in attributes.watchers:
+            if self._is_closed:
                 return
-            attributes.watchers += (self._identity,)
-            session_context = (parent_context and parent_context.get(CONTEXT_KEY)) or get_current().get(CONTEXT_KEY)
-            parent = self._by_span_id.get(node.parent_id)
-            if parent is not None and parent.context.trace_id == context.trace_id:
-                session_context = session_context or parent.session_context
-                if parent.source == source:
-                    node.under_own_scope = parent.has_own_children = True
+            record = SpanRecord(span, self._on_collected)
+            key = id(record.context)
+            for open_spans in self._all_open:
+                if key in open_spans:
+                    return
+            session = (parent_context and parent_context.get(CONTEXT_KEY)) or get_current().get(CONTEXT_KEY)
+            parent = self._by_span_id.get(record.parent_id)
+            if parent is not None and parent.context.trace_id == record.context.trace_id:
+                session = session or parent.session_context
+                if parent.library == record.library:
+                    record.under_own_library = True
+                    parent.has_own_children = True
                 # Skipping ended plain spans keeps a chain of them, each started by the last, from piling up.
-                node.parent = parent.parent if parent.ended and parent.group is None else parent
-            if isinstance(session_context, SessionContext) and session_context.attributes:
-                self._enter_scope(span, node, session_context, parent)
-            self._open[id(context)] = self._by_span_id[node.span_id] = node
-            if source != keys.SCOPE and (registry.for_scope(source) is not None or node.is_marked()):
-                node.candidate = True
-                run_locked(self._tracker.rivals.add, node)
+                record.parent = parent.parent if parent.has_ended and parent.tracked is None else parent
+            if isinstance(session, SessionContext) and session.attributes:
+                self._enter_session(span, record, session, parent)
+            self._by_span_id[record.span_id] = record
+            self._open[key] = record
+            if record.is_candidate and record.library != keys.SCOPE:
+                self._operations.candidate_started(record)
             if self._collected:
                 self._forget_collected()
         except Exception as error:
             report_bug(self.on_start, error)
 
-    def _enter_scope(self, span: Span, node: Node, session_context: SessionContext, parent: Node | None) -> None:
-        node.session_context = session_context
-        span.set_attributes(
-            {key: value for key, value in session_context.attributes.items() if key not in node.attributes}
-        )
-        opens_turn = session_context.turn is not None and (
-            parent is None or parent.session_context.turn is not session_context.turn
-        )
-        if opens_turn and ("turn", "input") in self._exported_content:
-            span.set_attributes(
-                values.attributes({content.TURN_INPUT: session_context.turn and session_context.turn.input})
-            )
-
     def on_end(self, span: ReadableSpan) -> None:
         try:
-            node = self._open.get(key := id(span.context))
-            if node is None:
+            key = id(span.context)
+            record = self._open.get(key)
+            if record is None:
                 return
             if has_events(span):
                 for score in scores_on(span):
-                    run_locked(self._notes.note, score, node, node.context, None)
-            if node.candidate or node.details is not None or node.group is not None or node.is_marked():
-                passing = None if node.source == keys.SCOPE or id(sys.exception()) == node.handling else sys.exception()
-                run_locked(self._end, node, span, passing)
+                    run_locked(self._events.in_span, score, record, record.context, None)
+            if record.is_candidate or record.tracked is not None or record.has_markers():
+                passing = sys.exception()
+                if record.library == keys.SCOPE or id(passing) == record.handled_exception:
+                    passing = None
+                run_locked(self._operations.span_ended, record, span, passing, attempts=2)
             else:
-                node.ended = True
+                record.has_ended = True
+                if record.is_watched:
+                    unwatch_limit(span)
             self._open.pop(key, None)  # last, so that a span that we fail on is abandoned, not lost
         except Exception as error:
             report_bug(self.on_end, error)
 
-    def _end(self, node: Node, span: ReadableSpan, passing: BaseException | None) -> None:
-        node.name, outcome = span.name, outcome_of(span, node.attributes.everything(), passing)
-        self._tracker.end(node, outcome, span.end_time or time.time_ns())
+    def force_flush(self, timeout_millis: int = 30_000) -> bool:
+        return self.catch_up(timeout_millis / 1000, flushing=True)
+
+    def shutdown(self) -> None:
+        self.close(_PRICE_WAIT_SECONDS)
+
+    def _enter_session(
+        self, span: Span, record: SpanRecord, session: SessionContext, parent: SpanRecord | None
+    ) -> None:
+        record.session_context = session
+        span.set_attributes({key: value for key, value in session.attributes.items() if key not in record.attributes})
+        turn = session.turn
+        opens_turn = parent is None or parent.session_context.turn is not turn
+        if turn is not None and opens_turn and ("turn", "input") in self._exported_content:
+            span.set_attributes(values.attributes({content.TURN_INPUT: turn.input}))
+
+    # What our own API calls. `Runtime` describes each.
 
     def begin(self, span: AnySpan, details: Details) -> None:
-        if (node := self._open.get(id(span.get_span_context()))) is not None:
-            node.details = details
-            if self._announces_at_once:
-                run_locked(self._tracker.understand, node)
+        if (record := self._open.get(id(span.get_span_context()))) is not None:
+            record.details = details
+            if self._starts_at_once:
+                run_locked(self._operations.start_if_known, record)
 
     def finishing(self, span: AnySpan, details: Details) -> None:
         if isinstance(span, Span):
@@ -158,86 +164,119 @@ class Pipeline(SpanProcessor):
 
     def note(self, event: AgentEvent) -> None:
         context = get_current_span().get_span_context()
-        session_context = cast(SessionContext | None, get_current().get(CONTEXT_KEY))
-        run_locked(self._notes.note, event, self._node_of(context), context, session_context)
-
-    def _node_of(self, context: SpanContext) -> Node | None:
-        return self._open.get(id(context)) or self._by_span_id.get(context.span_id)
+        session = cast(SessionContext | None, get_current().get(CONTEXT_KEY))
+        run_locked(self._events.in_span, event, self._record_of(context), context, session)
 
     def note_on(self, operation: Operation, event: AgentEvent) -> None:
-        run_locked(self._notes.note_on, operation, event)
+        run_locked(self._events.on_operation, operation, event)
 
     def current_operation(self) -> Operation | None:
-        nearest = read_locked(self._tracker.nearest, self._node_of(get_current_span().get_span_context()))
-        return nearest.group.operation if nearest is not None and nearest.group is not None else None
+        tracked = read_locked(self._operations.around, self._record_of(get_current_span().get_span_context()))
+        return tracked.operation if tracked else None
 
-    def update_totals(self, with_prices: bool) -> None:
-        run_locked(self._tracker.settler.release_due)
-        costing = self._observers.costing
-        if with_prices and costing.waiting and bundled.wait(_PRICE_WAIT_SECONDS):
-            run_locked(costing.catch_up)
+    def wait_for_prices(self) -> None:
+        if self._dispatcher.costs.waiting and bundled.wait(_PRICE_WAIT_SECONDS):
+            run_locked(self._dispatcher.price_waiting)
+
+    def _record_of(self, context: SpanContext) -> SpanRecord | None:
+        return self._open.get(id(context)) or self._by_span_id.get(context.span_id)
+
+    # Upkeep, at each collection, tick and flush.
 
     def catch_up(self, seconds: float = _PRICE_WAIT_SECONDS, *, flushing: bool = False) -> bool:
-        """Read the open spans, so that observers see what runs now. False if prices did not load in `seconds`."""
+        """Bring the observers up to date. False if the price list did not load in `seconds`."""
         self._forget_collected()
-        run_locked(self._read_open_spans)
-        run_locked(lambda: self._tracker.settler.release_due(flushing=flushing))
+        self._show_running()
+        run_locked(self._operations.release_due, flushing)
         if flushing:
-            run_locked(self._observers.flush)
-        costing = self._observers.costing
-        if costing.is_due() and bundled.wait(seconds):
-            run_locked(costing.catch_up)
-        return not costing.is_due()
+            run_locked(self._dispatcher.flush)
+        costs = self._dispatcher.costs
+        if costs.needs_list() and bundled.wait(seconds):
+            run_locked(self._dispatcher.price_waiting)
+        return not costs.needs_list()
 
-    def cancel_open_spans(self) -> None:
-        """The process is about to die. Children go first."""
-        for node in reversed(self._open.copy().values()):
-            if (span := node()) is not None and span.is_recording():
-                span.set_attribute(keys.STATUS, "cancelled")
-                span.end()
+    def tick(self) -> None:
+        self.catch_up(0)
+        run_locked(self._dispatcher.tick)
 
-    def _read_open_spans(self) -> None:
+    def _show_running(self) -> None:
+        """Start the operations of open spans. The lock is taken for one at a time, and only where there is news."""
         day_ago = time.monotonic() - _DAY_SECONDS
-        for node in self._open.copy().values():
-            if node.opened_at < day_ago:
-                self._abandon(node)
-            else:
-                self._tracker.understand(node)
+        for record in list(self._open.values()):
+            if record.has_ended:
+                continue
+            if record.opened_at < day_ago:
+                run_locked(self._end_unfinished, record, ABANDONED)
+            elif _may_start(record):
+                run_locked(self._operations.start_if_known, record)
 
     def _forget_collected(self) -> None:
         while self._collected:
             try:
-                node = self._collected.popleft()
+                record = self._collected.popleft()
             except IndexError:  # another thread took it
                 return
-            if self._by_span_id.get(node.span_id) is node:
-                self._by_span_id.pop(node.span_id, None)
-            if self._open.pop(id(node.context), None) is not None:
-                run_locked(self._abandon, node)
+            if self._by_span_id.get(record.span_id) is record:
+                self._by_span_id.pop(record.span_id, None)
+            if self._open.get(id(record.context)) is record:
+                run_locked(self._end_unfinished, record, ABANDONED)
+                self._open.pop(id(record.context), None)
 
-    def _abandon(self, node: Node) -> None:
-        if not node.ended:
-            self._tracker.end(node, ABANDONED, time.time_ns())
+    def _end_unfinished(self, record: SpanRecord, outcome: Outcome) -> None:
+        if not record.has_ended:
+            self._operations.end(record, dict(with_dropped(record.attributes)), outcome, time.time_ns())
 
-    def force_flush(self, timeout_millis: int = 30_000) -> bool:
-        return self.catch_up(timeout_millis / 1000, flushing=True)
+    # The end of the pipeline's life.
 
-    def tick(self) -> None:
-        self.catch_up(0)
-        run_locked(self._observers.tick)
-
-    def shutdown(self) -> None:
-        self.close(_PRICE_WAIT_SECONDS)
+    def cancel_open_spans(self) -> None:
+        """The process is about to die. Children go first."""
+        for record in reversed(list(self._open.values())):
+            span = record()
+            if span is None:
+                continue
+            if not span.is_recording():  # the signal came just as it was ending
+                self.on_end(span)
+            elif is_stuck(span):
+                run_locked(self._end_unfinished, record, CANCELLED)
+            else:
+                span.set_attribute(keys.STATUS, "cancelled")
+                span.end()
 
     def close(self, price_seconds: float) -> None:
-        if self._closed:
+        if self._is_closed:
             return
-        self._closed = True
+        self._is_closed = True
         active.uninstall(self)
         self._forget_collected()
-        for node in reversed(self._open.copy().values()):
-            run_locked(self._abandon, node)
+        for record in reversed(list(self._open.values())):
+            run_locked(self._end_unfinished, record, ABANDONED)
         self._open.clear()
-        run_locked(self._tracker.settler.release_all)
+        self._all_open[:] = [open_spans for open_spans in self._all_open if open_spans is not self._open]
+        run_locked(self._operations.release_all)
         self.catch_up(price_seconds, flushing=True)
-        run_locked(self._observers.costing.give_up)
+        run_locked(lambda: self._dispatcher.price_waiting(is_last_chance=True))
+
+    def _reset_after_fork(self) -> None:
+        """The parent's open operations are the parent's to count, but still give their labels to the child's."""
+        unobserved = Operations(self._ancestry, Dispatcher([], Costs(PriceBook(None))), {})
+        for record in self._open.values():
+            guarded(unobserved.start_if_known)(record)
+        for record in self._by_span_id.values():
+            record.has_ended = True
+            if record.tracked is not None:
+                record.tracked.stage = ENDED
+                record.tracked.open_spans.clear()
+        self._open.clear()
+        self._dispatcher.costs.waiting.clear()
+        self._operations = Operations(self._ancestry, self._dispatcher, self._open)
+        self._events = Events(self._operations, self._ancestry, self._dispatcher)
+
+
+def _may_start(record: SpanRecord) -> bool:
+    """Whether another look at an open span could start its operation. Needs no lock, and reads no attribute."""
+    tracked = record.tracked
+    if tracked is None:
+        return record.has_changed() or record.is_known()
+    if tracked.stage >= STARTED:
+        return False
+    return record.has_changed() or (tracked.stage is KNOWN and tracked.operation.name is not None)

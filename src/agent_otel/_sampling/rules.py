@@ -7,7 +7,7 @@ from typing import Any
 
 from opentelemetry.sdk.trace import ReadableSpan
 
-from agent_otel._compat.spans import everything_on
+from agent_otel._compat.spans import attributes_of, with_dropped
 from agent_otel._config.settings import Settings
 
 EntityName = Callable[[str, str, Mapping[str, Any]], str | None]  # of a span's name, scope and attributes
@@ -35,5 +35,7 @@ class KeepRules:
     def keeps(self, span: ReadableSpan) -> bool:
         if self._has_failed is not None and self._has_failed(span):
             return True
+        if not self.has_globs:
+            return False
         scope = span.instrumentation_scope
-        return self.has_globs and self.matches(span.name, scope.name if scope else "", everything_on(span))
+        return self.matches(span.name, scope.name if scope else "", with_dropped(attributes_of(span)))

@@ -13,7 +13,7 @@ from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.sampling import ALWAYS_OFF
 
 import agent_otel as ao
-from agent_otel._metrics.operations import _Family
+from agent_otel._metrics.operations import _BoundSeries
 from agent_otel.sdk import AgentSampler, AgentSpanProcessor
 
 from support.harness import genai
@@ -163,7 +163,7 @@ def test_the_prefix_is_a_setting(make_harness, monkeypatch):
 
 @pytest.mark.plants_a_bug
 def test_a_bug_in_our_hook_is_logged_once_counted_and_never_raised(agent_telemetry, monkeypatch, warnings):
-    monkeypatch.setattr(_Family, "count_start", lambda *arguments: 1 / 0)
+    monkeypatch.setattr(_BoundSeries, "bind_ended", lambda *arguments: 1 / 0)
     assert [ao.tool("t")(lambda: "result")() for _ in range(5)] == ["result"] * 5
     assert agent_telemetry.metric("agent_otel_internal_errors_total") == 5
     assert len(agent_telemetry.operations) == 5  # the other observers go on

@@ -1,0 +1,26 @@
+"""What the pipeline must know of particular libraries before a span has been read, or apart from its reading."""
+
+from opentelemetry.trace import Status, StatusCode
+
+from agent_otel._dialects.base import Attributes
+
+# What frameworks call an agent that was given no name, in lower case and without separators.
+DEFAULT_AGENT_NAMES = ("", "agent", "invokeagent", "langgraph", "strandsagents")
+# Logfire marks a failure by its level, and sets the status only on the copy that it exports.
+LEVEL_KEY = "logfire.level_num"
+_ERROR_LEVEL = 17
+
+
+def has_error_level(attributes: Attributes) -> bool:
+    level = attributes.get(LEVEL_KEY)
+    return isinstance(level, int) and level >= _ERROR_LEVEL
+
+
+def is_stream_left_early(status: Status) -> bool:
+    """The official instrumentors report that as an error."""
+    return status.status_code is StatusCode.ERROR and status.description == "abandoned stream"
+
+
+def tool_name_in(span_name: str) -> str:
+    """The name of the tool, should a span that has no attributes yet turn out to be a tool call."""
+    return span_name.removeprefix("execute_tool ").removesuffix(".tool")

@@ -1,0 +1,142 @@
+"""Makes one account of an operation from what each of its spans says."""
+
+from agent_otel._dialects.base import Reading
+from agent_otel._model.operation import Operation
+from agent_otel._model.usage import Usage
+from agent_otel._pipeline.status import Outcome
+from agent_otel._pipeline.tracked import ENDED, STARTED, SpanResult, TrackedOperation
+
+# When spans of one operation disagree, the first of these wins.
+_STATUS_ORDER = ("refused", "cancelled", "interrupted", "error", "ok", "abandoned")
+_INPUT_PARTS = ("cache_read", "cache_write", "input_audio", "input_image", "cached_audio", "cached_image")
+_OUTPUT_PARTS = ("reasoning", "output_audio", "output_image")
+
+
+def summarize(tracked: TrackedOperation) -> None:
+    """Write what the ended spans say onto the operation."""
+    operation = tracked.operation
+    if len(tracked.results) == 1:
+        (result,) = tracked.results.values()
+        reading = result.reading
+        tracked.end_ns = result.end_ns
+        outcome = result.outcome
+        _take_names(tracked, reading)
+        operation.usage = reading.usage
+        operation.reported_cost = _reported_cost(reading, has_usage=reading.usage is not None)
+    else:
+        outcome = _summarize_several(tracked)
+    if operation.refusal is not None:
+        outcome = Outcome("refused")
+    operation.end_ns = tracked.end_ns
+    operation.status, operation.error_type, operation.error_message, _ = outcome
+    if tracked.attempt is not None and tracked.stage < STARTED:  # a fallback may have gone to another model
+        operation.name = operation.model or operation.name
+
+
+def _summarize_several(tracked: TrackedOperation) -> Outcome:
+    everything = list(tracked.results.values())
+    # A span around several calls speaks for none of them. The innermost comes first: it saw the call itself.
+    own = [result for result in everything if not result.covers_several_calls] or everything
+    own = sorted(own, key=lambda result: (result.outcome.status == "abandoned", -result.start_ns))
+    ended = [result for result in own if result.outcome.status != "abandoned"] or own
+    tracked.end_ns = max(result.end_ns for result in ended)
+
+    readings = [result.reading for result in own]
+    for reading in readings:
+        _take_names(tracked, reading)
+    if len(own) < len(everything):
+        readings += _shared_readings_of(tracked, readings)
+    usages = [reading.usage for reading in readings if reading.usage is not None]
+    costs = (_reported_cost(reading, has_usage=bool(usages)) for reading in readings)
+    tracked.operation.usage = _richest(usages)
+    tracked.operation.reported_cost = next((cost for cost in costs if cost is not None), None)
+    return _worst([result.outcome for result in own])
+
+
+def absorb(kept: TrackedOperation, twin: TrackedOperation) -> None:
+    """Fold into `kept` what is known of another operation that has turned out to be the same."""
+    twin.merged_into = kept
+    kept.libraries |= twin.libraries
+    kept.start_ns = min(kept.start_ns, twin.start_ns)
+    kept.end_ns = max(kept.end_ns, twin.end_ns)
+    kept.response_id = kept.response_id or twin.response_id
+    operation = kept.operation
+    if kept.stage < STARTED:
+        operation.name = operation.name or twin.operation.name
+    if kept.stage < ENDED:
+        operation.details = operation.details or twin.operation.details
+        operation.refusal = operation.refusal or twin.operation.refusal
+        kept.results = {**kept.results, **twin.results}
+        summarize(kept)
+
+
+def take_late_usage(operation: Operation, result: SpanResult) -> bool:
+    """Give an ended operation the usage that it lacked. False if the span adds none."""
+    reading = result.reading
+    if operation.has_usage or reading.usage is None or result.covers_several_calls:
+        return False
+    _take_model(operation, reading)
+    operation.usage = reading.usage
+    operation.reported_cost = reading.cost
+    return True
+
+
+def take_session(operation: Operation, session_id: str) -> None:
+    """The first conversation that a span names is its operation's, and its run's."""
+    if operation.session_id is None:
+        operation.session_id = session_id
+        operation.run.session_id = operation.run.session_id or session_id
+
+
+def _take_names(tracked: TrackedOperation, reading: Reading) -> None:
+    if reading.session_id is not None:
+        take_session(tracked.operation, reading.session_id)
+    _take_model(tracked.operation, reading)
+    tracked.response_id = tracked.response_id or reading.response_id
+
+
+def _take_model(operation: Operation, reading: Reading) -> None:
+    operation.model = operation.model or reading.model
+    operation.response_model = operation.response_model or reading.response_model
+    operation.provider = operation.provider or reading.provider
+
+
+def _reported_cost(reading: Reading, *, has_usage: bool) -> float | None:
+    """A failed call's cost of 0 says nothing."""
+    if reading.cost or has_usage:
+        return reading.cost
+    return None
+
+
+def _shared_readings_of(tracked: TrackedOperation, own: list[Reading]) -> list[Reading]:
+    """Those of the spans around several attempts that are about this one. Each has the last usage, or the sum."""
+    shared = [result.reading for result in tracked.results.values() if result.covers_several_calls]
+    totals = {reading.usage[:2] for reading in own if reading.usage is not None}
+    follows_usage = tracked.attempt is not None and tracked.attempt.follows_usage
+    if not totals and not follows_usage:
+        return [reading for reading in shared if reading.usage is not None]
+    return [reading for reading in shared if reading.usage is not None and reading.usage[:2] in totals]
+
+
+def _worst(outcomes: list[Outcome]) -> Outcome:
+    def rank(outcome: Outcome) -> tuple[int, bool]:
+        # `RateLimitError` is preferred to a provider's own code for it, such as `rate_limit_error`.
+        is_class_name = (outcome.error_type or "")[:1].isupper()
+        return _STATUS_ORDER.index(outcome.status), not is_class_name
+
+    return min(outcomes, key=rank)
+
+
+def _richest(usages: list[Usage]) -> Usage | None:
+    """For input and for output: the total with the most parts, and the parts of each span that agrees on it."""
+    if len(usages) < 2:
+        return next(iter(usages), None)
+    counts: dict[str, int] = {}
+    for total, parts in (("input", _INPUT_PARTS), ("output", _OUTPUT_PARTS)):
+        sides = [{field: getattr(usage, field) for field in (total, *parts)} for usage in usages]
+        best = max(sides, key=lambda side: sum(map(bool, side.values())))
+        merged = {field: max(side[field] for side in sides if side[total] == best[total]) for field in best}
+        if min(Usage(**merged).input_text, Usage(**merged).output_text) < 0:  # the spans' parts overlap
+            merged = best
+        counts |= merged
+    return Usage(**counts)

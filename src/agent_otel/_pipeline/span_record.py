@@ -1,0 +1,144 @@
+"""What the pipeline keeps of each span, for as long as the span's object lives."""
+
+import functools
+import re
+import weakref
+from collections.abc import Callable
+from sys import exception
+from time import monotonic
+
+from opentelemetry.sdk.trace import Span
+
+from agent_otel._compat.spans import add_attributes, attributes_of, basics_of, watch_limit, with_dropped
+from agent_otel._dialects import registry
+from agent_otel._dialects.base import Attributes, Reading, SpanView
+from agent_otel._model.operation import Details
+from agent_otel._model.session import NO_SESSION, SessionContext
+from agent_otel._model.values import encodable
+from agent_otel._pipeline.tracked import TrackedOperation
+from agent_otel._runtime.guard import report_bug
+
+_USAGE_KEY = re.compile("usage|token_count|cost")
+
+
+class SpanRecord(weakref.ref[Span]):
+    """One span's place in its trace, and a live view of its attributes.
+
+    It is a weak reference to the span, so that we notice one that is dropped without an end.
+    """
+
+    __slots__ = (
+        *("context", "span_id", "name", "library", "resource", "start_ns", "opened_at", "handled_exception"),
+        *("attributes", "is_candidate", "is_watched", "details", "has_ended", "tracked", "_latest"),
+        *("parent_id", "parent", "session_context", "under_own_library", "has_own_children"),
+        *("has_model_beneath", "call_beneath", "wraps_call", "covers_several_calls"),
+    )
+
+    def __init__(self, span: Span, _on_collected: Callable[["SpanRecord"], object]) -> None:
+        self.context, parent, self.name, scope, self.resource, start_ns = basics_of(span)
+        self.span_id = self.context.span_id
+        self.library: str = scope.name if scope else ""
+        self.start_ns = start_ns or 0
+        self.opened_at = monotonic()  # by our own clock: libraries backdate their spans
+        self.handled_exception = id(exception())  # of the one, or None, that was being handled as it started
+
+        # A candidate is an operation, or comes from a library that may say so later. A span with no attributes yet
+        # could be anything, so its limit is watched too, until it ends. Any other span is left untouched.
+        self.attributes = attributes_of(span)
+        self.is_candidate = not registry.MARKERS.isdisjoint(self.attributes) or bool(registry.for_scope(self.library))
+        self.is_watched = self.is_candidate or not self.attributes
+        if self.is_watched:
+            self.attributes = watch_limit(span)
+        self.details: Details | None = None  # from our own API
+        self.has_ended = False
+        self.tracked: TrackedOperation | None = None
+        self._latest: tuple[object, Reading | None] = (None, None)  # of the open span, with its `_version()`
+
+        self.parent_id = parent.span_id if parent else 0
+        self.parent: SpanRecord | None = None  # the nearest ancestor that may matter
+        self.session_context: SessionContext = NO_SESSION
+        self.under_own_library = False  # the same library made its parent
+        self.has_own_children = False
+
+        # The model calls beneath it. See `nested`.
+        self.has_model_beneath = False
+        self.call_beneath: TrackedOperation | None = None  # the latest, with no other operation in between
+        self.wraps_call = False  # a model span has joined its call from directly beneath
+        self.covers_several_calls = False
+
+    def has_markers(self) -> bool:
+        """Whether it has an attribute that some dialect reads."""
+        return not registry.MARKERS.isdisjoint(with_dropped(self.attributes))
+
+    def read_ended(self, attributes: Attributes) -> Reading | None:
+        return self._read(SpanView(encodable(self.name), self.library, attributes, self.under_own_library, True))
+
+    def read_open(self) -> Reading | None:
+        """What the span says so far. It is read again only when it has gained attributes or a new name."""
+        version = self._version()
+        if version != self._latest[0]:
+            reading = self._read(self._open_view()) if self.is_candidate or self.has_markers() else None
+            self._latest = (version, reading)
+        return self._latest[1]
+
+    def has_changed(self) -> bool:
+        """Since `read_open` last read it."""
+        return self._version() != self._latest[0]
+
+    def is_known(self) -> bool:
+        """Whether it said what it is, when `read_open` last read it."""
+        reading = self._latest[1]
+        return reading is not None and not reading.tentative
+
+    def guess(self, agent_beneath: str | None) -> Reading | None:
+        """For an open span that says nothing yet, but whose children need their labels now."""
+        if not self.has_own_children or self.has_markers():
+            return None
+        dialect = registry.for_scope(self.library)
+        if dialect is None or dialect.guess is None:
+            return None
+        return dialect.guess(self._open_view(), agent_beneath)
+
+    def stamp(self, attributes: Attributes) -> None:
+        if (span := self()) is not None:
+            add_attributes(span, attributes)
+
+    def _version(self) -> object:
+        if (span := self()) is None:
+            return self.name, len(self.attributes), 0
+        self.name = span.name
+        return self.name, len(self.attributes), span.dropped_attributes
+
+    def _open_view(self) -> SpanView:
+        attributes = _without_usage(dict(with_dropped(self.attributes)))  # a copy: another thread may be writing
+        return SpanView(encodable(self.name), self.library, attributes, self.under_own_library)
+
+    def _read(self, view: SpanView) -> Reading | None:
+        try:
+            reading = registry.read(view)
+        except Exception as error:
+            report_bug(registry.read, error)
+            return None
+        if reading is not None and reading.source is not None:
+            self.library = reading.source
+        return reading
+
+
+def entity_name(span_name: str, library: str, attributes: Attributes) -> str | None:
+    """The name of the workflow, agent, tool or model that a span is about. Sampling matches its globs against it."""
+    if registry.for_scope(library) is None and registry.MARKERS.isdisjoint(attributes):
+        return None
+    reading = registry.read(SpanView(span_name, library, _without_usage(attributes), True))
+    if reading is None:
+        return None
+    return reading.name or reading.response_model
+
+
+def _without_usage(attributes: Attributes) -> Attributes:
+    """Usage is read once, at a span's end, or a bad count would be reported more than once."""
+    return {key: value for key, value in attributes.items() if not _is_usage_key(key)}
+
+
+@functools.lru_cache(maxsize=4096)
+def _is_usage_key(key: str) -> bool:
+    return _USAGE_KEY.search(key) is not None
