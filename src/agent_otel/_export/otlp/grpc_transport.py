@@ -12,7 +12,7 @@ from google.rpc.status_pb2 import Status
 from agent_otel._config import plugins
 from agent_otel._delivery.failures import Failure, Refused, Retry, TooLarge
 from agent_otel._export.destinations import OtlpTarget
-from agent_otel._export.otlp.transport import not_found, quotable
+from agent_otel._export.otlp.responses import not_found, quotable
 from agent_otel._runtime import forks
 from agent_otel._runtime.threads import import_ahead
 from agent_otel._version import __version__

@@ -9,7 +9,7 @@ from agent_otel._config import plugins
 from agent_otel._delivery.failures import NotFound
 from agent_otel._delivery.http import HttpClient
 from agent_otel._export.destinations import OtlpTarget
-from agent_otel._export.otlp.transport import not_found
+from agent_otel._export.otlp.responses import not_found
 
 
 class HttpTransport:

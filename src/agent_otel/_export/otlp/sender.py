@@ -11,8 +11,9 @@ from agent_otel._compat.providers import log_encoder
 from agent_otel._delivery.failures import Refused, TooLarge
 from agent_otel._delivery.queue import Sender
 from agent_otel._export.destinations import OtlpTarget
+from agent_otel._export.otlp.responses import quotable
 from agent_otel._export.otlp.spans import SpanEncoder
-from agent_otel._export.otlp.transport import quotable, transport_for
+from agent_otel._export.otlp.transport import transport_for
 from agent_otel._export.otlp.truncation import cut_to_fit
 from agent_otel._export.scrubbing import Scrubber
 
