@@ -1,4 +1,4 @@
-"""What a dialect is given, and what it answers."""
+"""The contract between the pipeline and a dialect, which reads one family of libraries' spans."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ Attributes = Mapping[str, Any]
 
 @dataclass(slots=True)
 class SpanView:
+    """The parts of a span that a dialect may read."""
+
     name: str
     scope: str
     attributes: Attributes
@@ -50,7 +52,10 @@ class Reading:
 
 
 class Dialect(NamedTuple):
-    """A module of this package that defines `DIALECT` is found by itself."""
+    """How to recognise and read one family's spans.
+
+    To add one, define `DIALECT` in a module of this package. The registry finds it there.
+    """
 
     read: Callable[[SpanView], Reading | None]
     scopes: tuple[str, ...] = ()  # prefixes of the instrumentation scopes whose every span it reads

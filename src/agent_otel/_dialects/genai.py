@@ -1,4 +1,4 @@
-"""The OTel GenAI conventions, current and older. Most other dialects build on this one.
+"""Reads spans that follow the OTel GenAI conventions, current or older. Most other dialects build on this one.
 
 Written by the official instrumentors, the Anthropic SDK, Pydantic AI, Strands and Google's ADK.
 """
@@ -61,18 +61,25 @@ def read(span: SpanView, spellings: Mapping[str, str] = SPELLINGS) -> Reading | 
     first_word, _, rest = span.name.partition(" ")
     operation = first_text(attributes, keys.OPERATION)
     is_call = not operation and not attributes.keys().isdisjoint(_SIGNS_OF_A_CALL)
-    kind = OPERATIONS.get(operation or first_word) or ("model" if is_call else None)
+    kind = OPERATIONS.get(operation or first_word)
+    if kind is None and is_call:
+        kind = "model"
     if kind is None and not operation and keys.TOOL_NAME in attributes:
-        kind, operation = "tool", "execute_tool"
+        kind = "tool"
+        operation = "execute_tool"
     if kind is None:
         return None
-    if kind == "model" and "litellm.provider.model" in attributes:  # it overwrites the operation of the current span
+    if kind == "model" and "litellm.provider.model" in attributes:
+        # LiteLLM overwrites the operation of whichever span is current, so the span's name is the better guide.
         kind = OPERATIONS.get(first_word, kind)
         if kind == "model" and not span.ended and not span.scope.startswith("litellm") and first_word not in OPERATIONS:
             return None  # an application's span, which may go on to hold other calls
     name = first_text(attributes, *NAME_KEYS.get(kind, ()))
     if name is None and first_word in OPERATIONS:
-        name = rest or (None if kind == "model" else first_word)
+        if rest:
+            name = rest
+        elif kind != "model":
+            name = first_word
     if name == "(merged tools)":  # ADK's summary of parallel calls, each of which has its own span
         return None
     reading = describe(kind, name, attributes, spellings)
@@ -84,9 +91,11 @@ def read(span: SpanView, spellings: Mapping[str, str] = SPELLINGS) -> Reading | 
 
 
 def read_by_attributes(span: SpanView) -> Reading | None:
-    """For a library whose span names mean nothing."""
+    """Read a span by its attributes alone, for a library whose span names mean nothing."""
     reading = read(span)
-    return None if reading is None or reading.tentative else reading
+    if reading is None or reading.tentative:
+        return None
+    return reading
 
 
 def describe(kind: Kind, name: str | None, attributes: Attributes, spellings: Mapping[str, str] = SPELLINGS) -> Reading:
@@ -98,12 +107,15 @@ def describe(kind: Kind, name: str | None, attributes: Attributes, spellings: Ma
     if counts := counts_in(attributes, spellings):
         reading.usage = usage_from(counts)
     if kind == "model" or counts:
-        reading.model = name if kind == "model" else first_text(attributes, keys.REQUEST_MODEL)
+        if kind == "model":
+            reading.model = name
+        else:
+            reading.model = first_text(attributes, keys.REQUEST_MODEL)
+            reading.holds_call = OPERATIONS.get(first_text(attributes, keys.OPERATION) or "") == "model"
         reading.response_model = first_text(attributes, keys.RESPONSE_MODEL)
         reading.response_id = first_text(attributes, keys.RESPONSE_ID)
         reading.provider = first_text(attributes, keys.PROVIDER, "gen_ai.system")
         reading.cost = first_cost(attributes, *_COST_KEYS)
-        reading.holds_call = kind != "model" and OPERATIONS.get(first_text(attributes, keys.OPERATION) or "") == "model"
     return reading
 
 

@@ -1,4 +1,4 @@
-"""Langfuse."""
+"""Reads the spans of the Langfuse SDK, which it calls observations."""
 
 import json
 from collections.abc import Mapping
@@ -40,30 +40,36 @@ def read(span: SpanView) -> Reading | None:
     if declared not in _KINDS:
         return genai.read_by_attributes(span)
     kind = _KINDS[declared]
-    # `model.name` is the requested model at first and the response's at the end, so it serves as the latter.
-    name = _metadata(attributes, "ls_model_name") if kind == "model" else span.name
+    name: str | None = span.name
+    if kind == "model":
+        # Not `model.name`: that is the requested model at first, but the response's model at the end.
+        name = _metadata(attributes, "ls_model_name")
     reading = genai.describe(kind, name, attributes)
-    reading.chain, reading.embedding = kind == "step", declared == "embedding"
+    reading.chain = kind == "step"
+    reading.embedding = declared == "embedding"
     reading.session_id = reading.session_id or first_text(attributes, "langfuse.session.id")
     reading.usage = _usage(usage_object(attributes.get(f"{_PREFIX}usage_details"))) or reading.usage
     reading.response_model = first_text(attributes, f"{_PREFIX}model.name")
     reading.provider = _metadata(attributes, "ls_provider")
     if kind == "model" and name is not None:  # from its LangChain callback, which may be above its OpenAI wrapper
-        reading.source, reading.stands_alone = "langfuse-sdk+langchain", True
+        reading.source = "langfuse-sdk+langchain"
+        reading.stands_alone = True
     reading.cost = _cost(json_object(attributes.get(f"{_PREFIX}cost_details")) or {})
     return langchain.refine(reading, _metadata(attributes, "lc_agent_name"), _metadata(attributes, "langgraph_node"))
 
 
 def _metadata(attributes: Attributes, key: str) -> str | None:
     value = first_text(attributes, f"{_PREFIX}metadata.{key}")
+    if not value or not value.startswith('"'):
+        return value
     try:
-        return first_text({key: json.loads(value)}, key) if value and value.startswith('"') else value
+        return first_text({key: json.loads(value)}, key)
     except ValueError:
         return value
 
 
 def _usage(details: Mapping[str, Any]) -> Usage | None:
-    """In its own format each key that holds `input` or `output` is a separate part of that side."""
+    """Read `usage_details`. In Langfuse's own format, each key with `input` or `output` in it is a separate part."""
     if "input" not in details and "output" not in details:
         return provider_usage(details)
     given = {key: count for key, value in details.items() if (count := token_count(value)) is not None}
@@ -71,7 +77,10 @@ def _usage(details: Mapping[str, Any]) -> Usage | None:
     counts: dict[str, int] = {}
     for side, parts in _PARTS.items():
         own = {key: count for key, count in given.items() if side in key}
-        counts[side] = given.get(side, 0) if are_totals else sum(own.values())
+        if are_totals:
+            counts[side] = given.get(side, 0)
+        else:
+            counts[side] = sum(own.values())
         for key, count in own.items():
             if field := next((field for word, field in parts.items() if word in key), None):
                 counts[field] = counts.get(field, 0) + count

@@ -1,4 +1,7 @@
-"""LiteLLM. Its call types are among `genai.OPERATIONS`, because it also writes on others' spans."""
+"""Reads LiteLLM's spans.
+
+Its call types are listed in `genai.OPERATIONS`, because it also writes them on other libraries' spans.
+"""
 
 import ast
 import re
@@ -15,21 +18,26 @@ _MAX_USAGE_LENGTH = 4096
 
 def read(span: SpanView) -> Reading | None:
     if span.name == "raw_gen_ai_request":
-        return None if span.under_own_scope else _read_raw(span)
+        if span.under_own_scope:
+            return None
+        return _read_raw(span)
     reading = genai.read(span)
     if reading is not None:
         # The first version's span is backdated: the call is over, and another library may have counted it.
-        reading.tentative |= span.name == "litellm_request"
+        if span.name == "litellm_request":
+            reading.tentative = True
         if span.attributes.get("litellm.cache_hit") is True:  # no provider was asked, so nothing was billed
-            reading.usage, reading.cost = None, 0
+            reading.usage = None
+            reading.cost = 0
     return reading
 
 
 def _read_raw(span: SpanView) -> Reading:
-    """Under an application's span, this copy of the provider's response may be all that tells of the call."""
+    """Read LiteLLM's copy of the provider's response. Under an application's span, it may be the call's only record."""
     fields = {key.split(".", 2)[2]: value for key, value in span.attributes.items() if _RAW_KEY.match(key)}
     reading = Reading("model", None, tentative=True)
-    reading.response_model, reading.response_id = first_text(fields, "model"), first_text(fields, "id")
+    reading.response_model = first_text(fields, "model")
+    reading.response_id = first_text(fields, "id")
     if (text := first_text(fields, "usage")) and len(text) < _MAX_USAGE_LENGTH:
         try:
             reading.usage = provider_usage(usage_object(ast.literal_eval(text)))

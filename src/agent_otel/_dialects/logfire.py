@@ -1,4 +1,7 @@
-"""Logfire's own instrumentation. Model calls follow the conventions; the rest is known by its message template."""
+"""Reads the spans of Logfire's own instrumentation.
+
+Model calls follow the GenAI conventions. Other operations are known by their message template.
+"""
 
 from agent_otel._dialects import genai
 from agent_otel._dialects.base import Dialect, Reading, SpanView
@@ -31,7 +34,8 @@ def read(span: SpanView) -> Reading | None:
     reading.usage = provider_usage(usage_object(attributes.get("gen_ai.usage.raw"))) or reading.usage
     # A stream's span ends as the response begins. A log, written as the stream ends, has the usage.
     if template.startswith("streaming response from"):
-        reading.streamed_seconds, reading.tentative = number(attributes.get("duration")) or 0, True
+        reading.streamed_seconds = number(attributes.get("duration")) or 0
+        reading.tentative = True
     elif not span.scope.endswith("_agents"):
         reading.awaits_usage = reading.usage is None and reading.response_id is None and not reading.embedding
     return reading

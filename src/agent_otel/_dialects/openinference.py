@@ -1,4 +1,4 @@
-"""OpenInference."""
+"""Reads the spans of OpenInference's instrumentors."""
 
 import re
 
@@ -31,12 +31,15 @@ _SPELLINGS = genai.SPELLINGS | {
 def read(span: SpanView) -> Reading | None:
     attributes = span.attributes
     declared = (first_text(attributes, _KIND_KEY) or "").upper()
+    if not declared:
+        return genai.read_by_attributes(span)
     if declared not in _KINDS:
-        return None if declared else genai.read_by_attributes(span)
+        return None
     kind = _KINDS[declared]
     name = first_text(attributes, f"{kind}.name") or span.name
     reading = genai.describe(kind, name, attributes, _SPELLINGS)
-    reading.chain, reading.embedding = kind == "step", declared == "EMBEDDING"
+    reading.chain = kind == "step"
+    reading.embedding = declared == "EMBEDDING"
     if kind == "model" or reading.usage is not None:
         _add_model(reading, span)
     if span.scope.endswith(".openai_agents"):
@@ -49,14 +52,14 @@ def read(span: SpanView) -> Reading | None:
 
 def _add_model(reading: Reading, span: SpanView) -> None:
     attributes = span.attributes
-    parameters = (
-        json_object(first_text(attributes, "llm.invocation_parameters", "embedding.invocation_parameters")) or {}
-    )
+    parameters_json = first_text(attributes, "llm.invocation_parameters", "embedding.invocation_parameters")
+    parameters = json_object(parameters_json) or {}
     if "created_at" in parameters:  # the response itself, not the request's parameters
-        reading.response_id, parameters = first_text(parameters, "id"), {}
-    requested = first_text(attributes, "llm.request.model_name") or first_text(
-        parameters, "model", "model_name", "model_id"
-    )
+        reading.response_id = first_text(parameters, "id")
+        parameters = {}
+    requested = first_text(attributes, "llm.request.model_name")
+    if requested is None:
+        requested = first_text(parameters, "model", "model_name", "model_id")
     reading.model = requested
     reading.response_model = first_text(attributes, "llm.response.model_name", "llm.model_name", "embedding.model_name")
     reading.provider = first_text(attributes, "llm.provider", "llm.system") or reading.provider

@@ -1,4 +1,4 @@
-"""The spans of our own decorators."""
+"""Reads the spans of our own decorators."""
 
 from agent_otel._dialects import genai
 from agent_otel._dialects.base import Attributes, Dialect, Reading
@@ -16,8 +16,12 @@ def read_attributes(attributes: Attributes) -> Reading | None:
     if kind not in KINDS:
         return None
     name = first_text(attributes, *genai.NAME_KEYS.get(kind, (keys.NAME,)))
-    is_bare = (_BARE_AGENT if kind == "agent" else _BARE).issuperset(attributes)
-    return Reading(kind, name) if is_bare else genai.describe(kind, name, attributes)
+    bare_keys = _BARE
+    if kind == "agent":
+        bare_keys = _BARE_AGENT
+    if bare_keys.issuperset(attributes):
+        return Reading(kind, name)
+    return genai.describe(kind, name, attributes)
 
 
 DIALECT = Dialect(lambda span: read_attributes(span.attributes), markers=(keys.KIND,), rank=0)

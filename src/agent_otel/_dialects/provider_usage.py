@@ -1,4 +1,4 @@
-"""Usage as a provider's API returned it, which some libraries keep on the span as JSON."""
+"""Reads usage in the form that a provider's API returned it, which some libraries keep on the span as JSON."""
 
 from collections.abc import Mapping
 from typing import Any

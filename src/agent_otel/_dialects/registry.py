@@ -1,4 +1,4 @@
-"""Picks the dialect of a span."""
+"""Finds the dialects, and picks the one that reads a span: by its scope, or else by a marker attribute."""
 
 import functools
 import importlib
@@ -25,7 +25,7 @@ def for_scope(scope: str) -> Dialect | None:
 
 
 def read(span: SpanView) -> Reading | None:
-    """None for a span that is no operation, or does not say so yet."""
+    """Read a span. Return None if it is no operation, or does not say so yet."""
     if (dialect := for_scope(span.scope)) is not None:
         return dialect.read(span)
     for marker, dialect in _BY_MARKER:

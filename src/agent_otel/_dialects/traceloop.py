@@ -1,4 +1,4 @@
-"""Traceloop's OpenLLMetry."""
+"""Reads the spans of Traceloop's OpenLLMetry."""
 
 from agent_otel._dialects import genai
 from agent_otel._dialects.base import Dialect, Reading, SpanView
@@ -24,11 +24,13 @@ def read(span: SpanView) -> Reading | None:
     if reading is not None and (agent := first_text(span.attributes, "traceloop.association.properties.lc_agent_name")):
         if reading.kind == "step" and reading.name == agent and not reading.repeats_parent:
             return None  # a nested agent's second span
-        reading.agent, reading.agent_is_certain = agent, True
+        reading.agent = agent
+        reading.agent_is_certain = True
     return reading
 
 
 def _read_entity(span: SpanView) -> Reading | None:
+    """Read a span that is not a model call: a workflow, task, agent, tool or guardrail."""
     attributes = span.attributes
     operation = first_text(attributes, keys.OPERATION) or ""
     if genai.OPERATIONS.get(operation) == "model" or "retriev" in operation:
@@ -36,7 +38,8 @@ def _read_entity(span: SpanView) -> Reading | None:
     declared = first_text(attributes, _KIND_KEY)
     stem, _, suffix = span.name.rpartition(".")
     if span.name.startswith("execute_task "):
-        stem, suffix = span.name.partition(" ")[2], "task"
+        stem = span.name.partition(" ")[2]
+        suffix = "task"
     kind = _KINDS.get(declared or suffix)
     if kind is None or (declared is None and operation):
         return None
@@ -44,7 +47,9 @@ def _read_entity(span: SpanView) -> Reading | None:
     reading = genai.describe(kind, name, attributes, _SPELLINGS)
     reading.tentative = declared is None
     if kind == "workflow" and span.scope.endswith(".langchain"):  # for a graph, the second of two spans
-        reading.kind, reading.repeats_parent, reading.agent = "step", True, None
+        reading.kind = "step"
+        reading.repeats_parent = True
+        reading.agent = None
     reading.chain = reading.kind == "step"
     return reading
 
@@ -60,7 +65,8 @@ def _read_call(span: SpanView) -> Reading | None:
     else:
         return None
     if reading is not None and reading.kind == "model" and reading.name == "unknown":
-        reading.name = reading.model = None
+        reading.name = None
+        reading.model = None
     return reading
 
 

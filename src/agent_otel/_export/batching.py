@@ -1,4 +1,4 @@
-"""The standard variables that tune batching and metric export."""
+"""Reads the standard variables that tune batching and metric export."""
 
 import os
 from collections.abc import Callable
@@ -8,11 +8,12 @@ from opentelemetry.sdk import metrics
 from opentelemetry.sdk.metrics.export import AggregationTemporality
 from opentelemetry.sdk.metrics.view import ExponentialBucketHistogramAggregation
 
-from agent_otel._config import parsers as types
+from agent_otel._config import parsers
 from agent_otel._config.settings import OnProblem, Settings, standard_variable
 from agent_otel._delivery.queue import Limits
 
 _BATCH_BYTES = 3 * 2**20
+# For each temporality preference, the instruments that report deltas.
 _DELTA = {
     "cumulative": (),
     "lowmemory": (metrics.Counter, metrics.Histogram),
@@ -30,15 +31,16 @@ def log_limits(settings: Settings, on_problem: OnProblem) -> Limits:
 
 def _batch_limits(prefix: str, delay_millis: int, settings: Settings, on_problem: OnProblem) -> Limits:
     def read(suffix: str, default: int, minimum: int = 1) -> int:
-        value = standard_variable(f"{prefix}_{suffix}", types.whole_number(minimum), on_problem)
-        return default if value is None else value
+        value = standard_variable(f"{prefix}_{suffix}", parsers.whole_number(minimum), on_problem)
+        if value is None:
+            return default
+        return value
 
     items = read("MAX_QUEUE_SIZE", 5000)
     batch_items = min(read("MAX_EXPORT_BATCH_SIZE", 512), items)
     batch_bytes = min(_BATCH_BYTES, settings.queue_max_bytes // 2)
-    return Limits(
-        items, settings.queue_max_bytes, batch_items, batch_bytes, read("SCHEDULE_DELAY", delay_millis, 0) / 1000
-    )
+    delay_seconds = read("SCHEDULE_DELAY", delay_millis, minimum=0) / 1000
+    return Limits(items, settings.queue_max_bytes, batch_items, batch_bytes, delay_seconds)
 
 
 def metric_limits(settings: Settings) -> Limits:
@@ -48,19 +50,21 @@ def metric_limits(settings: Settings) -> Limits:
 def metric_interval_millis(on_problem: OnProblem) -> float:
     if os.environ.get("OTEL_METRIC_EXPORT_INTERVAL", "").strip().lower() in ("inf", "infinity"):
         return float("inf")
-    return standard_variable("OTEL_METRIC_EXPORT_INTERVAL", types.whole_number(1), on_problem) or 60_000
+    return standard_variable("OTEL_METRIC_EXPORT_INTERVAL", parsers.whole_number(1), on_problem) or 60_000
 
 
 def otlp_metric_preferences(on_problem: OnProblem) -> tuple[dict[Any, Any], dict[Any, Any]]:
-    """Temporality and aggregation, by instrument class."""
-    prefix, exponential = "OTEL_EXPORTER_OTLP_METRICS_", "base2_exponential_bucket_histogram"
-    temporality = standard_variable(f"{prefix}TEMPORALITY_PREFERENCE", types.one_of(*_DELTA), on_problem)
-    choices = types.one_of("explicit_bucket_histogram", exponential)
-    is_exponential = standard_variable(f"{prefix}DEFAULT_HISTOGRAM_AGGREGATION", choices, on_problem) == exponential
-    return (
-        dict.fromkeys(_DELTA[temporality or "cumulative"], AggregationTemporality.DELTA),
-        {metrics.Histogram: ExponentialBucketHistogramAggregation()} if is_exponential else {},
-    )
+    """The preferred temporality and aggregation, each by instrument class."""
+    prefix = "OTEL_EXPORTER_OTLP_METRICS_"
+    preference = standard_variable(f"{prefix}TEMPORALITY_PREFERENCE", parsers.one_of(*_DELTA), on_problem)
+    temporalities = dict.fromkeys(_DELTA[preference or "cumulative"], AggregationTemporality.DELTA)
+
+    exponential = "base2_exponential_bucket_histogram"
+    choices = parsers.one_of("explicit_bucket_histogram", exponential)
+    aggregations = {}
+    if standard_variable(f"{prefix}DEFAULT_HISTOGRAM_AGGREGATION", choices, on_problem) == exponential:
+        aggregations[metrics.Histogram] = ExponentialBucketHistogramAggregation()
+    return temporalities, aggregations
 
 
 def exemplar_filter(on_problem: OnProblem) -> metrics.ExemplarFilter:
@@ -69,6 +73,5 @@ def exemplar_filter(on_problem: OnProblem) -> metrics.ExemplarFilter:
         "always_on": metrics.AlwaysOnExemplarFilter,
         "always_off": metrics.AlwaysOffExemplarFilter,
     }
-    return filters[
-        standard_variable("OTEL_METRICS_EXEMPLAR_FILTER", types.one_of(*filters), on_problem) or "trace_based"
-    ]()
+    name = standard_variable("OTEL_METRICS_EXEMPLAR_FILTER", parsers.one_of(*filters), on_problem)
+    return filters[name or "trace_based"]()

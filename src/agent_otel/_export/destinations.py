@@ -1,4 +1,4 @@
-"""Where each signal goes, by the standard variables. Imports no exporter."""
+"""Works out where each signal goes, from the standard variables. It imports no exporter."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -6,22 +6,25 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeVar, get_args
 from urllib.parse import urlsplit
 
-from agent_otel._config import extras
-from agent_otel._config import parsers as types
+from agent_otel._config import extras, parsers
 from agent_otel._config.settings import TABLE, OnProblem, Settings, standard_variable
 from agent_otel._redaction.redactor import Redactor
 
 T = TypeVar("T")
 Signal = Literal["traces", "metrics", "logs"]
 SIGNALS: tuple[Signal, ...] = get_args(Signal)
-GRPC, HTTP = "grpc", "http/protobuf"
+GRPC = "grpc"
+HTTP = "http/protobuf"
 _OTLP_NAMES = {"otlp": None, "otlp_proto_grpc": GRPC, "otlp_proto_http": HTTP}
-# The specification's timeout is in milliseconds and the Python SDK's in seconds. Nobody means five minutes.
+_DEFAULT_PORTS = {GRPC: 4317, HTTP: 4318}
+# The specification's timeout is in milliseconds and the Python SDK's in seconds. From here up, we read milliseconds.
 _LONGEST_TIMEOUT_SECONDS = 300
 
 
 @dataclass(frozen=True)
 class OtlpTarget:
+    """One signal's OTLP endpoint, and all that is needed to reach it."""
+
     signal: Signal
     protocol: str
     url: str = field(repr=False)
@@ -40,10 +43,13 @@ class OtlpTarget:
 
     @property
     def shown(self) -> str:
+        """The URL with its secrets masked."""
         return self.redactor.text(self.url)
 
 
 class Destinations(NamedTuple):
+    """Where one signal goes. It is false if that is nowhere."""
+
     otlp: OtlpTarget | None
     others: tuple[str, ...]  # names of exporters, such as `console`
 
@@ -53,7 +59,7 @@ class Destinations(NamedTuple):
 
 def destinations(signal: Signal, settings: Settings, on_problem: OnProblem) -> Destinations:
     variables = _Variables(signal, on_problem)
-    own_endpoint = variables.own("ENDPOINT", types.url)
+    own_endpoint = variables.own("ENDPOINT", parsers.url)
     names = [name.strip() for name in os.environ.get(f"OTEL_{signal.upper()}_EXPORTER", "").split(",") if name.strip()]
     if not names and (own_endpoint or (settings.endpoint and signal != "logs")):
         names = ["otlp"]
@@ -64,62 +70,86 @@ def destinations(signal: Signal, settings: Settings, on_problem: OnProblem) -> D
 
     chosen = _OTLP_NAMES[otlp_name] or variables.own("PROTOCOL", TABLE["protocol"].parse)
     protocol = str(chosen or _protocol(settings, own_endpoint or settings.endpoint))
-    insecure = variables.own("INSECURE", types.boolean)
-    url = _url(own_endpoint or settings.endpoint, protocol, settings.insecure if insecure is None else insecure)
+    insecure = variables.own("INSECURE", parsers.boolean)
+    if insecure is None:
+        insecure = settings.insecure
+    url = _url(own_endpoint or settings.endpoint, protocol, insecure)
     if protocol == HTTP and not own_endpoint:
         parts = urlsplit(url)
         url = parts._replace(path=f"{parts.path.rstrip('/')}/v1/{signal}").geturl()
-    compression = variables.either("COMPRESSION", types.one_of("gzip", "deflate", "none"))
-    provider = f"OTEL_PYTHON_EXPORTER_OTLP_{'GRPC' if protocol == GRPC else 'HTTP'}_{{}}CREDENTIAL_PROVIDER"
+    compression = variables.either("COMPRESSION", parsers.one_of("gzip", "deflate", "none"))
+    if compression == "none":
+        compression = None
+    headers = variables.own("HEADERS", parsers.headers) or settings.headers
     target = OtlpTarget(
         signal,
         protocol,
         url,
-        headers={
-            key.lower(): value for key, value in (variables.own("HEADERS", types.headers) or settings.headers).items()
-        },
+        headers={key.lower(): value for key, value in headers.items()},
         timeout_seconds=variables.timeout_seconds(),
-        compression=None if compression == "none" else compression,
-        certificate=variables.either("CERTIFICATE", types.path),
-        client_key=variables.either("CLIENT_KEY", types.path),
-        client_certificate=variables.either("CLIENT_CERTIFICATE", types.path),
-        credential_provider=os.environ.get(provider.format(f"{signal.upper()}_"))
-        or os.environ.get(provider.format("")),
+        compression=compression,
+        certificate=variables.either("CERTIFICATE", parsers.path),
+        client_key=variables.either("CLIENT_KEY", parsers.path),
+        client_certificate=variables.either("CLIENT_CERTIFICATE", parsers.path),
+        credential_provider=variables.credential_provider(protocol),
         redactor=Redactor(settings.redact_keys),
     )
     return Destinations(target, others)
 
 
 class _Variables:
+    """Reads one signal's `OTEL_EXPORTER_OTLP_*` variables."""
+
     def __init__(self, signal: Signal, on_problem: OnProblem) -> None:
-        self._signal, self._on_problem = signal, on_problem
+        self._signal = signal
+        self._on_problem = on_problem
 
     def own(self, suffix: str, parse: Callable[[object], T]) -> T | None:
+        """The signal's own variable, such as `OTEL_EXPORTER_OTLP_TRACES_HEADERS`."""
         return standard_variable(f"OTEL_EXPORTER_OTLP_{self._signal.upper()}_{suffix}", parse, self._on_problem)
 
     def either(self, suffix: str, parse: Callable[[object], T]) -> T | None:
+        """The signal's own variable, or else the one for all signals."""
         return self.own(suffix, parse) or standard_variable(f"OTEL_EXPORTER_OTLP_{suffix}", parse, self._on_problem)
 
+    def credential_provider(self, protocol: str) -> str | None:
+        prefix = "OTEL_PYTHON_EXPORTER_OTLP_HTTP"
+        if protocol == GRPC:
+            prefix = "OTEL_PYTHON_EXPORTER_OTLP_GRPC"
+        own = os.environ.get(f"{prefix}_{self._signal.upper()}_CREDENTIAL_PROVIDER")
+        return own or os.environ.get(f"{prefix}_CREDENTIAL_PROVIDER")
+
     def timeout_seconds(self) -> float:
-        timeout = self.either("TIMEOUT", types.positive_number) or 10
-        timeout = timeout / 1000 if timeout >= _LONGEST_TIMEOUT_SECONDS else timeout
+        timeout = self.either("TIMEOUT", parsers.positive_number) or 10
+        if timeout >= _LONGEST_TIMEOUT_SECONDS:
+            timeout /= 1000
         batch_variable = {"traces": "OTEL_BSP", "logs": "OTEL_BLRP", "metrics": "OTEL_METRIC"}[self._signal]
-        batch_millis = standard_variable(f"{batch_variable}_EXPORT_TIMEOUT", types.whole_number(0), self._on_problem)
-        return min(timeout, batch_millis / 1000) if batch_millis else timeout
+        batch_millis = standard_variable(f"{batch_variable}_EXPORT_TIMEOUT", parsers.whole_number(0), self._on_problem)
+        if batch_millis:
+            return min(timeout, batch_millis / 1000)
+        return timeout
 
 
 def _url(endpoint: str | None, protocol: str, insecure: bool | None) -> str:
     if endpoint is None:
-        return f"http://localhost:{4317 if protocol == GRPC else 4318}"
+        return f"http://localhost:{_DEFAULT_PORTS[protocol]}"
     if "://" in endpoint:
         return endpoint
-    return f"{'http' if insecure or (insecure is None and protocol == HTTP) else 'https'}://{endpoint}"
+    if insecure or (insecure is None and protocol == HTTP):
+        return f"http://{endpoint}"
+    return f"https://{endpoint}"
 
 
 def _protocol(settings: Settings, endpoint: str | None) -> str:
+    """The protocol that the user chose, or else the one that the endpoint's port or path suggests."""
     # The stock distro writes `grpc` into the environment as its default, where it looks like the user's choice.
     may_be_default = settings.sources.get("protocol") == "environment" and extras.has_module("opentelemetry.distro")
     if settings.protocol == HTTP or (settings.protocol == GRPC and not may_be_default):
         return settings.protocol
-    parts = urlsplit(endpoint if endpoint and "://" in endpoint else f"//{endpoint or ''}")
-    return HTTP if parts.port == 4318 or parts.path.strip("/") else GRPC
+    url = endpoint or ""
+    if "://" not in url:
+        url = f"//{url}"
+    parts = urlsplit(url)
+    if parts.port == _DEFAULT_PORTS[HTTP] or parts.path.strip("/"):
+        return HTTP
+    return GRPC

@@ -1,4 +1,4 @@
-"""Most spans have no events, no links and no error. Such a one waits for export as a tuple.
+"""A light form in which most spans wait for export.
 
 An SDK span is a dozen objects, and a queue of them gives the garbage collector more work than encoding them takes.
 """
@@ -15,6 +15,8 @@ from agent_otel._compat.spans import attributes_of, basics_of, is_plain, results
 
 
 class PlainSpan(NamedTuple):
+    """A span with no events, links or status description, as one tuple."""
+
     context: SpanContext
     parent: SpanContext | None
     name: str
@@ -32,6 +34,7 @@ class PlainSpan(NamedTuple):
 
 
 def lightened(span: ReadableSpan) -> PlainSpan | ReadableSpan:
+    """The span as a `PlainSpan` if that loses nothing, or else the span itself."""
     kind, status, end_time = results_of(span)
     if status.description or not is_plain(span):
         return span

@@ -1,9 +1,12 @@
-"""What the SDK's providers are given in place of an exporter: each only puts its items on a queue."""
+"""Span, log and metric processors that only put their items on a queue.
+
+The SDK's providers get these in place of exporters, so that the application never waits for a destination.
+"""
 
 import contextlib
 import copy
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from opentelemetry.context import Context
@@ -27,20 +30,25 @@ _IDLE_GAUGES = ("agent.otel.buffered.", "agent.otel.audit.head.")
 
 
 class ExporterSender(Sender[Any]):
-    """For the console's exporter, and other packages'. They do their own retrying."""
+    """Sends batches through an SDK exporter: the console's, or another package's. Those do their own retrying."""
 
     def __init__(self, exporter: Any, scrub: Callable[[Any], Any]) -> None:
         self.where = type(exporter).__name__
-        self._exporter, self._scrub = exporter, scrub
-        # Another package's may wait on a network, which a fork must not.
-        self._writing = log.streams.working if self.where.startswith("Console") else contextlib.nullcontext
+        self._exporter = exporter
+        self._scrub = scrub
+        # A fork waits for a write to the console. It must not wait for another exporter, which may be on a network.
+        self._writing: Callable[[], contextlib.AbstractContextManager[object]] = contextlib.nullcontext
+        if self.where.startswith("Console"):
+            self._writing = log.streams.working
 
     def send(self, batch: list[Any]) -> None:
         scrubbed = [self._scrub(item) for item in batch]
         try:
-            calls = scrubbed if isinstance(self._exporter, metrics.MetricExporter) else [scrubbed]
             with self._writing():
-                results = [self._exporter.export(argument) for argument in calls]
+                if isinstance(self._exporter, metrics.MetricExporter):
+                    results = [self._exporter.export(collection) for collection in scrubbed]
+                else:
+                    results = [self._exporter.export(scrubbed)]
         except Exception as error:
             raise Refused(f"it raised {type(error).__name__}") from None
         if any(getattr(result, "name", None) == "FAILURE" for result in results):
@@ -51,8 +59,11 @@ class ExporterSender(Sender[Any]):
 
 
 class _Queued:
+    """The queue of one signal, with the SDK's `force_flush` and `shutdown`."""
+
     def __init__(self, outbox: Outbox, name: str, sender: Sender[Any], limits: Limits) -> None:
-        self._outbox, self._queue = outbox, outbox.queue(name, sender, limits)
+        self._outbox = outbox
+        self._queue = outbox.queue(name, sender, limits)
 
     def force_flush(self, timeout_millis: float = 30_000) -> bool:
         return self._queue.flush(time.monotonic() + timeout_millis / 1000)
@@ -62,7 +73,11 @@ class _Queued:
 
 
 class QueuedSpans(_Queued, SpanProcessor):
-    """A lightened span is a copy, which would miss what a later processor masks in the original."""
+    """A span processor that queues each ended span.
+
+    While `may_lighten()` is true it queues a `PlainSpan`. That is a copy, so it would miss whatever a later processor
+    masks in the original.
+    """
 
     def __init__(
         self, outbox: Outbox, sender: Sender[Any], limits: Limits, may_lighten: Callable[[], bool] = lambda: False
@@ -84,13 +99,20 @@ class QueuedSpans(_Queued, SpanProcessor):
         self._queue.expect_burst(count)
 
     def on_end(self, span: ReadableSpan) -> None:
-        is_parents = (span.start_time or 0) < self._forked_at_ns and span.resource is not self._own_instance
-        if not is_parents:  # a child unwinds through the spans that were open at the fork
-            self._queue.put(lightened(span) if self._may_lighten() else span, size_of_span(span))
+        # A child unwinds through the spans that were open at the fork. Those are its parent's to export.
+        if (span.start_time or 0) < self._forked_at_ns and span.resource is not self._own_instance:
+            return
+        if self._may_lighten():
+            self._queue.put(lightened(span), size_of_span(span))
+        else:
+            self._queue.put(span, size_of_span(span))
 
 
 class QueuedLogs(_Queued):
-    """A log record processor. The SDK's base class is private in some versions, so this only has its shape."""
+    """A log record processor that queues each record.
+
+    It does not inherit from the SDK's base class, which is private in some versions.
+    """
 
     def __init__(self, outbox: Outbox, sender: Sender[Any], limits: Limits) -> None:
         super().__init__(outbox, "logs", sender, limits)
@@ -111,6 +133,8 @@ class QueuedLogs(_Queued):
 
 
 class QueuedMetrics(_Queued, metrics.MetricExporter):
+    """A metric exporter that queues each collection."""
+
     def __init__(self, outbox: Outbox, sender: Sender[Any], limits: Limits, preferences: tuple[Any, Any]) -> None:
         _Queued.__init__(self, outbox, "metrics", sender, limits)
         metrics.MetricExporter.__init__(self, *preferences)
@@ -127,7 +151,7 @@ class QueuedMetrics(_Queued, metrics.MetricExporter):
 
 
 def _parts(data: metrics.MetricsData) -> Iterator[tuple[metrics.MetricsData, int]]:
-    """A collection, in pieces that fit a request."""
+    """Split a collection into pieces that fit a request, each with its number of points."""
     for resource in data.resource_metrics:
         scopes: list[metrics.ScopeMetrics] = []
         points = 0
@@ -139,8 +163,11 @@ def _parts(data: metrics.MetricsData) -> Iterator[tuple[metrics.MetricsData, int
             for metric in scope.metrics:
                 if points and points + len(metric.data.data_points) > _MAX_POINTS:
                     yield piece(scopes), points
-                    scopes, points = [], 0
-                earlier = scopes.pop().metrics if scopes and scopes[-1].scope is scope.scope else ()
+                    scopes = []
+                    points = 0
+                earlier: Sequence[metrics.Metric] = ()
+                if scopes and scopes[-1].scope is scope.scope:
+                    earlier = scopes.pop().metrics
                 scopes.append(metrics.ScopeMetrics(scope.scope, [*earlier, metric], scope.schema_url))
                 points += len(metric.data.data_points)
         yield piece(scopes), points

@@ -1,4 +1,4 @@
-"""Makes telemetry fit to leave: secrets masked, content stripped if asked, and nothing unencodable."""
+"""Prepares telemetry for export: masks secrets, strips content if asked, and replaces what cannot be encoded."""
 
 import copy
 import dataclasses
@@ -20,13 +20,16 @@ from agent_otel._redaction.redactor import Redactor
 
 
 class Scrubber:
+    """Gives the exportable form of a span, log record, metric collection or resource. It never changes the original."""
+
     def __init__(self, settings: Settings) -> None:
         self.redactor = Redactor(settings.redact_keys)
         self._strips_content = settings.export_content is False
         self._latest_resource: tuple[Resource, Resource] | None = None
 
     def span(self, span: ReadableSpan) -> ReadableSpan:
-        text, replaced = self.redactor.text, dict[str, Any]()
+        text = self.redactor.text
+        replaced: dict[str, Any] = {}
         original = attributes_of(span)
         if (attributes := self.attributes(original)) is not original:
             replaced["attributes"] = attributes
@@ -41,11 +44,13 @@ class Scrubber:
         if has_events(span):
             kept = (event for event in span.events if not (self._strips_content and is_content_event(event.name)))
             replaced["events"] = [
-                Event(text(it.name), self.attributes(it.attributes or {}), it.timestamp) for it in kept
+                Event(text(event.name), self.attributes(event.attributes or {}), event.timestamp) for event in kept
             ]
         if has_links(span):
             replaced["links"] = [Link(link.context, self.attributes(link.attributes or {})) for link in span.links]
-        return EditedSpan(span, **replaced) if replaced else span
+        if not replaced:
+            return span
+        return EditedSpan(span, **replaced)
 
     def log(self, readable: Any) -> Any:
         scrubbed = self.log_record(readable.log_record)
@@ -60,31 +65,31 @@ class Scrubber:
         record = copy.copy(original)
         record.attributes = self.attributes(record.attributes or {})
         event = record.event_name or str(record.attributes.get("event.name", ""))
-        record.body = None if self._strips_content and is_content_event(event) else self.redactor.value(record.body)
+        if self._strips_content and is_content_event(event):
+            record.body = None
+        else:
+            record.body = self.redactor.value(record.body)
         record.event_name = self.redactor.value(record.event_name)
         return record
 
     def metrics(self, data: MetricsData) -> MetricsData:
-        def scope(found: ScopeMetrics) -> ScopeMetrics:
-            is_ours = found.scope.name.startswith(keys.SCOPE)  # the guardrails have seen to those
-            return (
-                found
-                if is_ours
-                else dataclasses.replace(
-                    found, scope=self._scope(found.scope), metrics=[self._metric(it) for it in found.metrics]
-                )
-            )
+        scrubbed = []
+        for group in data.resource_metrics:
+            scopes = [self._scope_metrics(scope) for scope in group.scope_metrics]
+            scrubbed.append(ResourceMetrics(self.resource(group.resource), scopes, group.schema_url))
+        return MetricsData(scrubbed)
 
-        return MetricsData(
-            [
-                ResourceMetrics(self.resource(it.resource), list(map(scope, it.scope_metrics)), it.schema_url)
-                for it in data.resource_metrics
-            ]
-        )
+    def _scope_metrics(self, group: ScopeMetrics) -> ScopeMetrics:
+        if group.scope.name.startswith(keys.SCOPE):  # the guardrails have already redacted our own labels
+            return group
+        metrics = [self._metric(metric) for metric in group.metrics]
+        return dataclasses.replace(group, scope=self._scope(group.scope), metrics=metrics)
 
     def _metric(self, metric: Any) -> Any:
         points = metric.data.data_points
-        points = [dataclasses.replace(it, attributes=self.redactor.mapping(it.attributes or {})) for it in points]
+        points = [
+            dataclasses.replace(point, attributes=self.redactor.mapping(point.attributes or {})) for point in points
+        ]
         data = dataclasses.replace(metric.data, data_points=points)
         return dataclasses.replace(metric, data=data, description=self.redactor.value(metric.description))
 
@@ -92,15 +97,21 @@ class Scrubber:
         latest = self._latest_resource
         if latest is None or latest[0] is not resource:
             attributes = self.redactor.mapping(resource.attributes)
-            masked = resource if attributes is resource.attributes else Resource(attributes, resource.schema_url)
-            latest = self._latest_resource = (resource, masked)
+            masked = resource
+            if attributes is not resource.attributes:
+                masked = Resource(attributes, resource.schema_url)
+            latest = (resource, masked)
+            self._latest_resource = latest
         return latest[1]
 
     def _scope(self, scope: Any) -> Any:
         if scope is None:
             return None
-        name, attributes = self.redactor.text(scope.name), scope.attributes
-        masked = self.redactor.mapping(attributes) if attributes else attributes
+        name = self.redactor.text(scope.name)
+        attributes = scope.attributes
+        masked = attributes
+        if attributes:
+            masked = self.redactor.mapping(attributes)
         if name is scope.name and masked is attributes:
             return scope
         return InstrumentationScope(name, scope.version, scope.schema_url, masked)

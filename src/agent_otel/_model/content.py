@@ -1,4 +1,4 @@
-"""Where libraries write prompts and results."""
+"""The attribute keys and event names under which libraries write prompts and results."""
 
 import functools
 import re
@@ -9,12 +9,27 @@ TURN_INPUT = "agent_otel.turn.input"
 
 # The first of each that a span has is its operation's input, or output.
 INPUT_KEYS = (
-    *(TOOL_ARGUMENTS, "input.value", "traceloop.entity.input", "langfuse.observation.input", "tool_arguments"),
-    *("gen_ai.input.messages", "gen_ai.workflow.input", "gcp.vertex.agent.tool_call_args", "input"),
+    TOOL_ARGUMENTS,
+    "input.value",
+    "traceloop.entity.input",
+    "langfuse.observation.input",
+    "tool_arguments",
+    "gen_ai.input.messages",
+    "gen_ai.workflow.input",
+    "gcp.vertex.agent.tool_call_args",
+    "input",
 )
 OUTPUT_KEYS = (
-    *(TOOL_RESULT, "output.value", "traceloop.entity.output", "langfuse.observation.output", "tool_response"),
-    *("gen_ai.output.messages", "gen_ai.workflow.output", "gcp.vertex.agent.tool_response", "final_result", "output"),
+    TOOL_RESULT,
+    "output.value",
+    "traceloop.entity.output",
+    "langfuse.observation.output",
+    "tool_response",
+    "gen_ai.output.messages",
+    "gen_ai.workflow.output",
+    "gcp.vertex.agent.tool_response",
+    "final_result",
+    "output",
 )
 
 # Not compiled here, since most programs strip nothing.

@@ -1,4 +1,4 @@
-"""The spellings of one model."""
+"""The different ways in which one model's name is spelt."""
 
 import functools
 import re
@@ -26,4 +26,7 @@ def spellings(name: str) -> tuple[str, ...]:
 
 
 def family(name: str | None) -> str | None:
-    return min(spellings(name), key=len) if name else None
+    """The shortest spelling, which all names of one model share."""
+    if not name:
+        return None
+    return min(spellings(name), key=len)

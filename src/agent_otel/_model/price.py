@@ -23,6 +23,8 @@ RATES = {
 
 
 class Tier(NamedTuple):
+    """The rates of a model for prompts above a given size."""
+
     above: int  # it applies to the whole of a request whose prompt has more tokens than this
     rates: tuple[float, ...]  # dollars for a million tokens, in the order of `RATES`
 
@@ -33,6 +35,7 @@ class Tier(NamedTuple):
 
 
 def tier(above: int, given: Mapping[str, float]) -> Tier:
+    """A tier with the given rates. Each missing one falls back as `RATES` says."""
     rates: dict[str | None, float] = {None: 0.0}
     for name, fallback in RATES.items():
         rates[name] = float(given.get(name, rates[fallback]))
@@ -40,12 +43,16 @@ def tier(above: int, given: Mapping[str, float]) -> Tier:
 
 
 class Price(NamedTuple):
+    """A model's price: its tiers of token rates, and any fee for each request."""
+
     tiers: tuple[Tier, ...]  # rising; the first is above -1
     per_request: float = 0
     varies_by_hour: bool = False
 
     def tier_for(self, prompt_tokens: int) -> Tier:
-        return self.tiers[0] if len(self.tiers) == 1 else max(it for it in self.tiers if prompt_tokens > it.above)
+        if len(self.tiers) == 1:
+            return self.tiers[0]
+        return max(candidate for candidate in self.tiers if prompt_tokens > candidate.above)
 
     def cost(self, usage: Usage) -> float:
         return self.tier_for(usage.input).cost(usage) + self.per_request

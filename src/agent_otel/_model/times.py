@@ -1,4 +1,4 @@
-"""Times as people type them."""
+"""Parses times as people type them, and converts between the forms that we store."""
 
 import re
 from datetime import UTC, datetime, timedelta
@@ -9,11 +9,12 @@ _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 
 
 def moment(given: datetime | str) -> datetime:
-    """`2h` is that long ago. A time with no zone is local."""
+    """A time in UTC. `2h` means that long ago, and a time with no zone is local."""
     try:
         if isinstance(given, datetime):
             return given.astimezone(UTC)
-        text, now = given.strip(), datetime.now(UTC)
+        text = given.strip()
+        now = datetime.now(UTC)
         if ago := _AGO.fullmatch(text.lower()):
             return now - timedelta(seconds=float(ago[1]) * _SECONDS[ago[2]])
         midnight = now.astimezone().replace(hour=0, minute=0, second=0, microsecond=0)
@@ -28,7 +29,7 @@ def to_micros(given: datetime | str) -> int:
 
 
 def iso_time(nanoseconds: int) -> str:
-    """In UTC and of one length, so that the texts sort as the times do."""
+    """An ISO 8601 time, in UTC and of fixed length, so that the texts sort as the times do."""
     return from_micros(nanoseconds // 1000).isoformat(timespec="microseconds").replace("+00:00", "Z")
 
 

@@ -1,4 +1,4 @@
-"""Whatever an application hands us, turned into values that can be exported. Nothing here raises."""
+"""Turns whatever an application hands us into values that can be exported. No conversion raises an error of its own."""
 
 import dataclasses
 import enum
@@ -37,14 +37,20 @@ def printable(value: str) -> str:
 
 
 def cut(value: str, limit: int) -> str:
-    return value if len(value) <= limit else value[: max(limit - len(CUT), 0)] + CUT
+    """Shorten a text to `limit` characters, with a mark where it was cut."""
+    if len(value) <= limit:
+        return value
+    return value[: max(limit - len(CUT), 0)] + CUT
 
 
 def text(value: object) -> str:
+    """Any value as encodable text, even if its `__str__` raises."""
     try:
         if isinstance(value, enum.Enum):
             value = value.value
-        return encodable(value if type(value) is str else str.__str__(str(value)))
+        if type(value) is str:
+            return encodable(value)
+        return encodable(str.__str__(str(value)))  # `str()` may return a subclass; this gives a plain string
     except Exception as error:
         reraise_interruption(error)
         return f"<unprintable {type(value).__name__}>"
@@ -68,7 +74,9 @@ def number(value: object) -> int | float | None:
     except Exception as error:
         reraise_interruption(error)
         return None
-    return converted if math.isfinite(converted) else None
+    if not math.isfinite(converted):
+        return None
+    return converted
 
 
 def snapshot(value: object, *, is_uninvited: bool = False) -> Json:
@@ -80,6 +88,8 @@ def snapshot(value: object, *, is_uninvited: bool = False) -> Json:
 
 
 class _Snapshot:
+    """One call of `snapshot`, with the number of values that it may still copy."""
+
     def __init__(self, is_uninvited: bool) -> None:
         self._is_uninvited = is_uninvited
         self._nodes_left = _MAX_NODES
@@ -92,12 +102,18 @@ class _Snapshot:
             if isinstance(value, str | enum.Enum):
                 return text(value)
             if isinstance(value, int):
-                return int(value) if -_INT64 <= value < _INT64 else text(value)
+                if -_INT64 <= value < _INT64:
+                    return int(value)
+                return text(value)
             if isinstance(value, float):
-                return float(value) if math.isfinite(value) else text(value)
+                if math.isfinite(value):
+                    return float(value)
+                return text(value)
             if isinstance(value, bytes | bytearray):
                 return f"<{len(value)} bytes>"
-            return self._take_container(value, depth - 1) if depth and self._nodes_left > 0 else CUT
+            if depth == 0 or self._nodes_left <= 0:
+                return CUT
+            return self._take_container(value, depth - 1)
         except Exception as error:
             reraise_interruption(error)
             return f"<unprintable {type(value).__name__}>"
@@ -106,16 +122,23 @@ class _Snapshot:
         room = self._nodes_left
         if isinstance(value, list | tuple | set | frozenset):
             items = [self.take(item, depth) for item in islice(value, room)]
-            return items if len(value) <= room else [*items, CUT]
+            if len(value) > room:
+                items.append(CUT)
+            return items
         members = _members(value)
         if members is None:
             is_plain = type(value).__module__.partition(".")[0] in _PLAIN_MODULES
-            return f"<{type(value).__name__}>" if self._is_uninvited and not is_plain else text(value)
+            if self._is_uninvited and not is_plain:
+                return f"<{type(value).__name__}>"
+            return text(value)
         taken = {text(key): self.take(item, depth) for key, item in islice(members.items(), room)}
-        return taken if len(members) <= room else {**taken, CUT: CUT}
+        if len(members) > room:
+            taken[CUT] = CUT
+        return taken
 
 
 def _members(value: object) -> Mapping[str, object] | None:
+    """The fields of a mapping, a dataclass or a Pydantic model. None for anything else."""
     if isinstance(value, Mapping):
         return value
     # A field that its class hides from `repr` is often a secret.
@@ -127,19 +150,22 @@ def _members(value: object) -> Mapping[str, object] | None:
 
 
 def shortened(value: Json, max_length: int, max_items: int) -> Json:
+    """A copy with each text and each container cut to its limit, and marked where it was cut."""
     if isinstance(value, str):
         return cut(value, max_length)
     if isinstance(value, list):
-        return [
-            *(shortened(item, max_length, max_items) for item in value[:max_items]),
-            *[CUT] * (len(value) > max_items),
-        ]
+        items = [shortened(item, max_length, max_items) for item in value[:max_items]]
+        if len(value) > max_items:
+            items.append(CUT)
+        return items
     if isinstance(value, dict):
-        kept = {
+        members = {
             cut(key, max_length): shortened(item, max_length, max_items)
             for key, item in islice(value.items(), max_items)
         }
-        return kept | {CUT: CUT} if len(value) > max_items else kept
+        if len(value) > max_items:
+            members[CUT] = CUT
+        return members
     return value
 
 
@@ -147,7 +173,9 @@ def to_plain(record: object) -> Json:
     """One of our own records, whole, in JSON's types."""
 
     def convert(value: object) -> object:
-        return value.isoformat() if isinstance(value, datetime) else _members(value) or str(value)
+        if isinstance(value, datetime):
+            return value.isoformat()
+        return _members(value) or str(value)
 
     return cast(Json, json.loads(json.dumps(record, default=convert)))
 
@@ -157,7 +185,10 @@ def to_json(value: Json) -> str:
 
 
 def as_text(value: Json) -> str:
-    return value if isinstance(value, str) else to_json(value)
+    """A string as it is, and anything else as JSON."""
+    if isinstance(value, str):
+        return value
+    return to_json(value)
 
 
 def attribute(value: object) -> "Attribute | None":
@@ -169,7 +200,9 @@ def attribute(value: object) -> "Attribute | None":
     plain = snapshot(value)
     if isinstance(plain, list) and len({type(item) for item in plain}) == 1 and isinstance(plain[0], str | int | float):
         return tuple(plain)  # type: ignore[return-value]
-    return to_json(plain) if isinstance(plain, list | dict) else plain
+    if isinstance(plain, list | dict):
+        return to_json(plain)
+    return plain
 
 
 def attributes(values: object, prefix: str = "") -> dict[str, Attribute]:

@@ -1,4 +1,7 @@
-"""Chooses a call's price: the user's, then a cost that the span reports, then the bundled one."""
+"""Looks up a model's price, in the user's file or in the bundled list.
+
+The user's price comes first, then a cost that the span reports, then the bundled price.
+"""
 
 import functools
 
@@ -12,6 +15,8 @@ PERIOD_SECONDS = 1800
 
 
 class PriceBook:
+    """Cached look-ups of prices, by the requested model and the one that answered."""
+
     def __init__(self, own: PriceFile | None) -> None:
         self._own = own or PriceFile()
         self.own_price = functools.lru_cache(1024)(self._own_price)
@@ -21,23 +26,35 @@ class PriceBook:
     def bundled_price(
         self, model: str | None, response_model: str | None, provider: str | None, at_ns: int
     ) -> Price | None:
-        """Only once `bundled.is_ready()`."""
+        """The list price at a given time. Call it only once `bundled.is_ready()`."""
         return self._bundled_price(model, response_model, provider, at_ns // (PERIOD_SECONDS * 10**9))
 
     def _own_price(self, model: str | None, response_model: str | None) -> Price | None:
+        candidates = []
+        if model and model.lower() in self._own.aliases:  # an alias may have a price of its own
+            candidates.append(model.lower())
+        # Every exact name comes before any shortened one.
         names = [model_names.spellings(name) for name in self._names(model, response_model)]
-        exact_first = (*(spellings[0] for spellings in names), *(it for spellings in names for it in spellings[1:]))
-        requested = (model.lower(),) if model and model.lower() in self._own.aliases else ()
-        return next((self._own.models[name] for name in (*requested, *exact_first) if name in self._own.models), None)
+        candidates += [spellings[0] for spellings in names]
+        candidates += [spelling for spellings in names for spelling in spellings[1:]]
+        for name in candidates:
+            if name in self._own.models:
+                return self._own.models[name]
+        return None
 
     def _names(self, model: str | None, response_model: str | None) -> list[str]:
-        """The response names what was billed, unless the request says more: a route, a region or an alias."""
+        """The names to look up, best first.
+
+        The response names what was billed, unless the request says more: a route, a region or an alias.
+        """
         given = [name for name in (response_model, model) if name]
         aliases = self._own.aliases
         for name in reversed(given):
-            if alias := next((it for it in model_names.spellings(name) if it in aliases), None):
+            if alias := next((spelling for spelling in model_names.spellings(name) if spelling in aliases), None):
                 return [aliases[alias]]
-        return given[::-1] if model and response_model and response_model in model else given
+        if model and response_model and response_model in model:
+            return [model, response_model]
+        return given
 
     def _find_bundled(self, model: str | None, response_model: str | None, provider: str | None) -> object:
         entries = (bundled.find(name, provider) for name in self._names(model, response_model))
@@ -47,4 +64,6 @@ class PriceBook:
         self, model: str | None, response_model: str | None, provider: str | None, period: int
     ) -> Price | None:
         entry = self._bundled_entry(model, response_model, provider)
-        return None if entry is None else bundled.price_at(entry, period * PERIOD_SECONDS)
+        if entry is None:
+            return None
+        return bundled.price_at(entry, period * PERIOD_SECONDS)

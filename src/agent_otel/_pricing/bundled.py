@@ -38,7 +38,7 @@ _importing = forks.Barrier(forks.Step.PRICES, _FORK_WAIT_SECONDS)
 
 
 def is_ready() -> bool:
-    """Starts the loading, if nothing has."""
+    """Whether the prices have loaded. The first call starts loading them."""
     global _loading
     if not _loading:
         _loading = True
@@ -79,15 +79,26 @@ def _load() -> None:
 def find(name: str, provider: str | None) -> Any:
     """The list's entry for a model, or None."""
     spellings = model_names.spellings(name)
-    route = spellings[0].partition("/")[0] if "/" in spellings[0] else ""
+    route = ""
+    if "/" in spellings[0]:
+        route = spellings[0].partition("/")[0]
     provider = (provider or "").lower()
     if provider.startswith(_SELF_HOSTED) or route.startswith(_SELF_HOSTED):
         return None
-    sellers = [_seller("aws") if model_names.is_bedrock_id(spellings[0]) else None, _seller(provider), _seller(route)]
-    if sellers[1] is not None and sellers[1].id == "openai":  # its client also talks to everyone else
-        sellers.append(sellers.pop(1))
-    known = [seller for seller in sellers if seller is not None]
-    for seller in (*known, *(() if known and known[0].id not in ("openai", "aws") else _makers(spellings))):
+
+    named = []
+    if model_names.is_bedrock_id(spellings[0]):
+        named.append(_seller("aws"))
+    by_provider = _seller(provider)
+    if by_provider is not None and by_provider.id == "openai":  # OpenAI's client also talks to everyone else
+        named += [_seller(route), by_provider]
+    else:
+        named += [by_provider, _seller(route)]
+    sellers = [seller for seller in named if seller is not None]
+    if not sellers or sellers[0].id in ("openai", "aws"):
+        sellers += _makers(spellings)
+
+    for seller in sellers:
         for spelling in spellings:
             if (model := seller.find_model(spelling, all_providers=_providers)) is not None:
                 return model
@@ -95,6 +106,7 @@ def find(name: str, provider: str | None) -> Any:
 
 
 def _seller(provider: str) -> Any:
+    """The list's entry for a provider, or None."""
     if not provider or not _providers:
         return None
     from genai_prices.data_snapshot import find_provider_by_id
@@ -104,20 +116,26 @@ def _seller(provider: str) -> Any:
 
 
 def _makers(spellings: tuple[str, ...]) -> Iterator[Any]:
-    yield from (it for it in _providers if it.model_match is not None and any(map(it.model_match.is_match, spellings)))
-    yield from (it for it in _providers if it.id in ("openai", "google"))  # their embedding models have no brand name
+    """The providers that may have made a model, to judge by its name."""
+    for provider in _providers:
+        if provider.model_match is not None and any(map(provider.model_match.is_match, spellings)):
+            yield provider
+    for provider in _providers:
+        if provider.id in ("openai", "google"):  # their embedding models have no brand name
+            yield provider
 
 
 def price_at(model: Any, seconds: float) -> Price | None:
-    """None where the list has the model but no token prices for it."""
+    """A model's price at a given time. None where the list has the model but no token prices for it."""
     prices = model.get_prices(datetime.fromtimestamp(seconds, UTC))
     rates = {rate: value for rate, key in _RATE_FIELDS.items() if (value := getattr(prices, key, None)) is not None}
     if not rates and not model.id.endswith(":free"):
         return None
     starts = sorted({-1, *(step.start for value in rates.values() for step in getattr(value, "tiers", ()))})
     tiers = (tier(start, {rate: _rate_above(value, start) for rate, value in rates.items()}) for start in starts)
-    conditions = model.prices if isinstance(model.prices, list) else ()
-    varies_by_hour = any(hasattr(condition.constraint, "start_time") for condition in conditions)
+    varies_by_hour = False
+    if isinstance(model.prices, list):
+        varies_by_hour = any(hasattr(condition.constraint, "start_time") for condition in model.prices)
     return Price(tuple(tiers), float(getattr(prices, "requests_kcount", None) or 0) / 1000, varies_by_hour)
 
 

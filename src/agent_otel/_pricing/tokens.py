@@ -15,9 +15,10 @@ def token_count(value: object) -> int | None:
         return value
     if value is None:
         return None
-    count = None if isinstance(value, bool) else number(value)
-    if count is not None and 0 <= count < _MAX_TOKENS and count == int(count):
-        return int(count)
+    if not isinstance(value, bool):
+        count = number(value)
+        if count is not None and 0 <= count < _MAX_TOKENS and count == int(count):
+            return int(count)
     health.dropped("bad_usage")
     return None
 
@@ -31,9 +32,14 @@ def usage_from(counts: Mapping[str, int], *, cache_apart: bool = False) -> Usage
     get = counts.get
     if len(counts) == 2 and get("input") and "output" in counts and not cache_apart:
         return Usage(counts["input"], counts["output"])
-    tokens_in, tokens_out, total = get("input", 0), get("output", 0), get("total", 0)
-    cached_audio, cached_image, reasoning = get("cached_audio", 0), get("cached_image", 0), get("reasoning", 0)
-    cache_read, cache_write = max(get("cache_read", 0), cached_audio + cached_image), get("cache_write", 0)
+    tokens_in = get("input", 0)
+    tokens_out = get("output", 0)
+    total = get("total", 0)
+    cached_audio = get("cached_audio", 0)
+    cached_image = get("cached_image", 0)
+    reasoning = get("reasoning", 0)
+    cache_read = max(get("cache_read", 0), cached_audio + cached_image)
+    cache_write = get("cache_write", 0)
     cached = cache_read + cache_write
     unexplained = total - tokens_in - tokens_out
     if cache_apart or cached > tokens_in or (unexplained == cached != reasoning):

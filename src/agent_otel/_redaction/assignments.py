@@ -25,19 +25,22 @@ _QUOTE = re.compile(r"(\\*+)([\"'])|\\++")
 
 
 class Assignments:
+    """Finds a secret key followed by its value in free text, and masks the value."""
+
     def __init__(self, keys: SecretKeys) -> None:
         self._keys = keys
         self._hint = re.compile("|".join(map(re.escape, keys.hints)), re.IGNORECASE)
 
     def mask(self, text: str) -> str:
         pieces: list[str] = []
-        copied = position = 0
+        copied = 0  # the text before this index is in `pieces`
+        position = 0
         while hint := self._hint.search(text, position):
             position = hint.end()
             if (rest := _KEY_END.match(text, position)) is None:
                 continue
-            start = _KEY_START.search(text, max(hint.start() - 64, 0), hint.start())
-            key = text[start.start() if start else hint.start() : rest.end(1)]
+            start = _KEY_START.search(text, max(hint.start() - 64, 0), hint.start()) or hint
+            key = text[start.start() : rest.end(1)]
             separator = rest["separator"]
             # A space or a comma only follows a command line's option, or the name of a header in a pair.
             is_header = "-" in key or key.lower() in ("authorization", "cookie")
@@ -47,7 +50,9 @@ class Assignments:
                 begin, position, replacement = found
                 pieces += (text[copied:begin], replacement)
                 copied = position
-        return "".join((*pieces, text[copied:])) if pieces else text
+        if not pieces:
+            return text
+        return "".join((*pieces, text[copied:]))
 
 
 def _value_at(text: str, at: int, key: str, key_quote: str) -> tuple[int, int, str] | None:
@@ -60,12 +65,22 @@ def _value_at(text: str, at: int, key: str, key_quote: str) -> tuple[int, int, s
     if text.startswith(("{", "["), at):
         return at, _closing_bracket(text, at), quoted_mask
     is_header = not key_quote and key.lower().endswith(("authorization", "cookie"))
-    value = (_BARE_VALUE if not is_header else _QUERY_VALUE if text[at - 1] == "=" else _HEADER_VALUE).match(text, at)
-    return (at, value.end(), quoted_mask) if value else None
+    if not is_header:
+        value = _BARE_VALUE.match(text, at)
+    elif text[at - 1] == "=":
+        value = _QUERY_VALUE.match(text, at)
+    else:
+        value = _HEADER_VALUE.match(text, at)
+    if value is None:
+        return None
+    return at, value.end(), quoted_mask
 
 
 def _closing_quote(text: str, at: int, escapes: int, quote: str) -> int:
-    """In JSON within JSON, each level doubles the backslashes and adds one before a quote."""
+    """Where a quoted value ends, given the number of backslashes before its opening quote.
+
+    In JSON within JSON, each level doubles the backslashes and adds one before a quote.
+    """
     for found in _QUOTE.finditer(text, at):
         if found[2] == quote and len(found[1]) % (2 * escapes + 2) == escapes:
             return found.end() - 1 - escapes
@@ -80,6 +95,8 @@ def _closing_bracket(text: str, at: int) -> int:
             at = _closing_quote(text, at, len(found[1]), found[2]) + len(found[1]) + 1
         elif found[0] in "[{":
             depth += 1
-        elif found[0] in "]}" and (depth := depth - 1) == 0:
-            return at
+        elif found[0] in "]}":
+            depth -= 1
+            if depth == 0:
+                return at
     return len(text)

@@ -1,4 +1,4 @@
-"""Which keys name a secret."""
+"""Decides which keys name a secret."""
 
 import functools
 import re
@@ -9,6 +9,7 @@ MAX_KEY_LENGTH = 128
 # Each secret key holds one of these, in lower case.
 HINTS = ("pass", "pwd", "secret", "authorization", "cookie", "credential", "key", "token", "jwt", "honeycomb")
 
+_NEVER = "(?!)"  # a pattern that matches nothing
 _VARIABLE = re.compile("[A-Z0-9](?<!PRIMARY)(?<!FOREIGN)(?<!CACHE)(?<!SORT)(?<!PUBLIC)_(KEY|PASS)$")
 _WORD = re.compile("[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[0-9]+")
 _SECRET = re.compile(
@@ -25,30 +26,36 @@ _SECRET = re.compile(
 
 
 def _words(key: str) -> str:
+    """A key in snake case, whatever its spelling: `apiKey` and `API-KEY` both give `api_key`."""
     return "_".join(_WORD.findall(key[-MAX_KEY_LENGTH:])).lower()
 
 
 class SecretKeys:
-    def __init__(self, more: Iterable[str]) -> None:
-        given = list(more)
-        self._more = {key.lower() for key in given}
-        # The user's key, in any spelling, as whole words of a longer one.
-        letters = ("_?".join(_words(key).replace("_", "")) for key in given if key.isascii() and _words(key))
-        self._own = re.compile(f"(^|_)({'|'.join(letters) or '(?!)'})(_|$)")
-        self.hints = (
-            *HINTS,
-            *(max(_words(key).split("_"), key=len) if key.isascii() else key.lower() for key in given),
-        )
-        self.hints = tuple(filter(None, self.hints))
+    """The keys whose values are secret, for use with `in`: the built-in patterns, and the user's own keys."""
+
+    def __init__(self, user_keys: Iterable[str]) -> None:
+        self._user_keys: set[str] = set()
+        user_patterns = []
+        hints = list(HINTS)
+        for key in user_keys:
+            self._user_keys.add(key.lower())
+            if not key.isascii():
+                hints.append(key.lower())
+            elif words := _words(key):
+                hints.append(max(words.split("_"), key=len))
+                user_patterns.append("_?".join(words.replace("_", "")))
+        self.hints = tuple(hints)
+        # A user's key matches in any spelling, and as whole words of a longer key.
+        self._user_pattern = re.compile(f"(^|_)({'|'.join(user_patterns) or _NEVER})(_|$)")
         self._cached = functools.lru_cache(4096)(self._is_secret)
 
     def __contains__(self, key: str) -> bool:
         return self._cached(key[-MAX_KEY_LENGTH:])
 
     def _is_secret(self, key: str) -> bool:
-        words = _words(key)
         if key.endswith(("Error", "Exception")):
             return False
-        return (
-            bool(_VARIABLE.search(key) or _SECRET.search(words) or self._own.search(words)) or key.lower() in self._more
-        )
+        words = _words(key)
+        if _VARIABLE.search(key) or _SECRET.search(words) or self._user_pattern.search(words):
+            return True
+        return key.lower() in self._user_keys

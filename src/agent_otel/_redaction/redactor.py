@@ -1,4 +1,4 @@
-"""The one policy for all that leaves the process or is stored."""
+"""The redactor: one policy for masking secrets in all that leaves the process or is stored."""
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,12 +10,16 @@ from agent_otel._redaction.keys import SecretKeys
 from agent_otel._redaction.shapes import MASK, mask_shapes
 
 _MAX_DEPTH = 100
-_SHORT = 200
-_MAX_REMEMBERED = 4096
+_MAX_CACHED_LENGTH = 200
+_MAX_CACHED_TEXTS = 4096
 
 
 class Redactor:
-    """Each method returns the very object that it was given when nothing changes. Results can also be encoded."""
+    """Masks secrets in text and in nested values, by key and by shape.
+
+    Each method returns the very object that it was given when nothing changes, so callers can compare with `is`.
+    Text in a result can always be encoded as UTF-8.
+    """
 
     def __init__(self, more_keys: Iterable[str] = ()) -> None:
         self._keys = SecretKeys(more_keys)
@@ -25,7 +29,7 @@ class Redactor:
         self._clean_keys: set[str] = set()
 
     def text(self, text: str, depth: int = 0) -> str:
-        if len(text) <= _SHORT and text in self._clean_texts:
+        if len(text) <= _MAX_CACHED_LENGTH and text in self._clean_texts:
             return text
         result = self._mask(encodable(text), depth)
         if result != text:
@@ -34,34 +38,41 @@ class Redactor:
         return text
 
     def member(self, key: str, value: Any, depth: int = 0) -> Any:
-        """The value that is kept under a key."""
-        if value is not None and not isinstance(value, bool) and key in self._keys:
-            return value if value == MASK else MASK
-        return self.value(value, depth)
+        """Redact a value that is kept under `key`. Under a secret key, the whole of it is masked."""
+        if value is None or isinstance(value, bool) or key not in self._keys:
+            return self.value(value, depth)
+        if value == MASK:
+            return value
+        return MASK
 
     def mapping(self, mapping: Mapping[str, Any], depth: int = 0) -> Mapping[str, Any]:
         changed: dict[str, tuple[str, Any]] = {}
-        clean_keys, clean_texts = self._clean_keys, self._clean_texts
+        clean_keys = self._clean_keys
+        clean_texts = self._clean_texts
         for key, value in mapping.items():
             if key in clean_keys:
                 kind = type(value)
-                if (kind is str and len(value) <= _SHORT and value in clean_texts) or kind is int:
+                if (kind is str and len(value) <= _MAX_CACHED_LENGTH and value in clean_texts) or kind is int:
                     continue
-                new_key, new_value = key, self.value(value, depth)
+                new_key = key
+                new_value = self.value(value, depth)
             else:
-                new_key, new_value = self.text(key, depth), self.member(key, value, depth)
+                new_key = self.text(key, depth)
+                new_value = self.member(key, value, depth)
                 if new_key is key and key not in self._keys and key != "value":
                     _remember(clean_keys, key)
                 elif key == "value" and isinstance(name := mapping.get("name", mapping.get("key")), str):
                     new_value = self.member(name, value, depth)  # a header, as {"name": ..., "value": ...}
             if new_key is not key or new_value is not value:
                 changed[key] = (new_key, new_value)
-        return dict(changed.get(key, (key, value)) for key, value in mapping.items()) if changed else mapping
+        if not changed:
+            return mapping
+        return dict(changed.get(key, (key, value)) for key, value in mapping.items())
 
     def value(self, value: Any, depth: int = 0) -> Any:
         if depth > _MAX_DEPTH:
-            # Too deep to walk, so it goes as text.
-            return self._assignments.mask(mask_shapes(flat := _flat(value), flat.lower()))
+            flat = _flat(value)  # too deep to walk, so it goes as text
+            return self._assignments.mask(mask_shapes(flat, flat.lower()))
         if isinstance(value, str):
             return self.text(value, depth + 1)
         if isinstance(value, Mapping):
@@ -70,16 +81,28 @@ class Redactor:
             return self._sequence(value, depth + 1)
         if isinstance(value, bytes):
             text = value.decode("latin-1").replace("\0", "\1")
-            return value if self.text(text, depth + 1) is text else MASK
+            if self.text(text, depth + 1) is not text:
+                return MASK
         return value
 
     def _sequence(self, items: Sequence[Any], depth: int) -> Sequence[Any]:
-        masked = [
-            self.member(before, item, depth) if _names_next(before, len(items)) else self.value(item, depth)
-            for before, item in zip((None, *items), items, strict=False)
-        ]
-        is_same = all(new is old for new, old in zip(masked, items, strict=True))
-        return items if is_same else tuple(masked) if isinstance(items, tuple) else masked
+        masked = []
+        is_changed = False
+        previous = None
+        for item in items:
+            if _is_key_of_next(previous, len(items)):
+                new_item = self.member(previous, item, depth)
+            else:
+                new_item = self.value(item, depth)
+            if new_item is not item:
+                is_changed = True
+            masked.append(new_item)
+            previous = item
+        if not is_changed:
+            return items
+        if isinstance(items, tuple):
+            return tuple(masked)
+        return masked
 
     def _mask(self, text: str, depth: int) -> str:
         lowered = text.lower()
@@ -89,39 +112,46 @@ class Redactor:
             return text
         if text[:100].lstrip().startswith(("{", "[", '"')) and (within := self._mask_json(text, depth)) is not None:
             return within
-        return self._assignments.mask(masked) if has_hint else masked
+        if has_hint:
+            return self._assignments.mask(masked)
+        return masked
 
     def _mask_json(self, text: str, depth: int) -> str | None:
-        """None where the text is not JSON, or nests too deeply to be walked."""
+        """Mask within a JSON text. Return None if it is not JSON, or nests too deeply to be walked."""
         has_repeats = False
 
         def to_mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
             nonlocal has_repeats
             mapping = dict(pairs)
-            has_repeats |= len(mapping) < len(pairs)  # the value that is passed over might be a secret
+            if len(mapping) < len(pairs):  # a repeated key hides its earlier value, which might be a secret
+                has_repeats = True
             return mapping
 
         try:
             parsed = json.loads(text, object_pairs_hook=to_mapping, strict=False)
             masked = self.value(parsed, depth)
-            return text if masked is parsed and not has_repeats else json.dumps(masked, ensure_ascii=False)
+            if masked is parsed and not has_repeats:
+                return text
+            return json.dumps(masked, ensure_ascii=False)
         except (ValueError, RecursionError):
             return None
 
 
-def _names_next(item: object, length: int) -> TypeGuard[str]:
-    """A command line's option, or a header as a pair. Any other list of words is only that."""
-    if not isinstance(item, str) or len(item) > _SHORT or "=" in item:
+def _is_key_of_next(item: object, length: int) -> TypeGuard[str]:
+    """Whether a list's item is the key of the next one: a command line's option, or a header's name in a pair."""
+    if not isinstance(item, str) or len(item) > _MAX_CACHED_LENGTH or "=" in item:
         return False
     return item.startswith("--") or (length == 2 and ("-" in item or item.lower() in ("authorization", "cookie")))
 
 
 def _flat(value: object) -> str:
-    return encodable(value if isinstance(value, str) else json.dumps(value, default=str, ensure_ascii=False))
+    if not isinstance(value, str):
+        value = json.dumps(value, default=str, ensure_ascii=False)
+    return encodable(value)
 
 
 def _remember(known: set[str], text: str) -> None:
-    if len(text) <= _SHORT:
-        if len(known) >= _MAX_REMEMBERED:
+    if len(text) <= _MAX_CACHED_LENGTH:
+        if len(known) >= _MAX_CACHED_TEXTS:
             known.clear()
         known.add(text)

@@ -1,4 +1,7 @@
-"""Secrets that are known by their shape. No pattern can go over the same text twice, so time stays linear."""
+"""Masks secrets that are known by their shape, such as a vendor's key prefix.
+
+No pattern can go over the same text twice, so time stays linear in the length.
+"""
 
 import functools
 import re
@@ -10,7 +13,7 @@ _REST = r"[A-Za-z0-9_-]"
 _WORD_END = r"(?![\w~+/=-]|\.\w)"
 _BEARER_VALUE = rf" {{0,4}}+(?!(?i:tokens?|auth|authentication|scheme|header|of){_WORD_END})[\w.~+/=-]++"
 
-# Each with text, in lower case, that a match must hold: looking for that first is many times faster.
+# Pairs of a hint and a pattern. Every match holds the hint, in lower case, and looking for that is many times faster.
 _SHAPES = [
     ("://", r"(?<=://)(?:[^/\s\"'<>\\?]{1,512}|[\w.-]{1,64}+:(?!\d++[/?#])[^\s\"'<>\\@]{1,128}+)(?=@)"),
     ("sig", r"(?:(?<=[?&]sig=)|(?<=\Asig=)|(?<=(?i:[?&-]signature=)))[^&\s\"'\\]++"),

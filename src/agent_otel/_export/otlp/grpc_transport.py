@@ -29,13 +29,15 @@ _RETRIED = (
     "DATA_LOSS",
 )
 _COMPRESSIONS = {"gzip": grpc.Compression.Gzip, "deflate": grpc.Compression.Deflate}
-# A pool of its own, or a new channel would inherit the last one's backoff.
+# Each channel gets its own subchannel pool. With the shared pool, a new channel inherits the last one's backoff.
 _OPTIONS = (("grpc.primary_user_agent", f"agent-otel/{__version__}"), ("grpc.use_local_subchannel_pool", 1))
 
 _calls = forks.Barrier(forks.Step.GRPC, _FORK_WAIT_SECONDS)
 
 
 class GrpcTransport:
+    """Posts encoded requests on a gRPC channel, which is opened on first use and again after a fork or an outage."""
+
     def __init__(self, target: OtlpTarget) -> None:
         import_ahead("grpc._channel", "grpc.experimental")
         self._target = target
@@ -51,7 +53,8 @@ class GrpcTransport:
     def post(self, payload: bytes) -> bytes:
         target = self._target
         try:
-            self._channel = self._channel or self._connect()
+            if self._channel is None:
+                self._channel = self._connect()
             call: grpc.UnaryUnaryMultiCallable[bytes, bytes] = self._channel.unary_unary(self._method)
             with _calls.working():
                 return call(payload, target.timeout_seconds, tuple(target.headers.items()))
@@ -63,36 +66,45 @@ class GrpcTransport:
             raise self._failure(error) from None
 
     def close(self) -> None:
-        channel, self._channel = self._channel, None
+        channel = self._channel
+        self._channel = None
         if channel is not None:
             channel.close()
 
     def _connect(self) -> grpc.Channel:
         target = self._target
-        address, compression = (
-            urlsplit(target.url).netloc.rpartition("@")[2],
-            _COMPRESSIONS.get(target.compression or ""),
-        )
+        address = urlsplit(target.url).netloc.rpartition("@")[2]
+        compression = _COMPRESSIONS.get(target.compression or "")
         if target.insecure:
             return grpc.insecure_channel(address, _OPTIONS, compression)
         if target.credential_provider:
             credentials = plugins.load("opentelemetry_otlp_credential_provider", target.credential_provider)()
         else:
             files = (target.certificate, target.client_key, target.client_certificate)
-            credentials = grpc.ssl_channel_credentials(*(Path(file).read_bytes() if file else None for file in files))
+            credentials = grpc.ssl_channel_credentials(*map(_file_content, files))
         return grpc.secure_channel(address, credentials, _OPTIONS, compression)
 
     def _failure(self, error: grpc.RpcError) -> Failure:
-        code, details = error.code().name, error.details() or ""
+        code = error.code().name
+        details = error.details() or ""
         answer = f"gRPC {code}: {quotable(details, self._target)}"
         if code == "RESOURCE_EXHAUSTED" and ("larger than" in details or "too large" in details):
             return TooLarge(answer)
         if code in _RETRIED:
             return Retry(answer, _retry_delay(error))
-        return not_found(self._target, f"gRPC {code}") if code == "UNIMPLEMENTED" else Refused(answer)
+        if code == "UNIMPLEMENTED":
+            return not_found(self._target, f"gRPC {code}")
+        return Refused(answer)
+
+
+def _file_content(path: str | None) -> bytes | None:
+    if not path:
+        return None
+    return Path(path).read_bytes()
 
 
 def _retry_delay(error: Any) -> float | None:
+    """The seconds that the receiver asks us to wait, if it says."""
     try:
         for key, value in error.trailing_metadata() or ():
             if key == "google.rpc.retryinfo-bin":

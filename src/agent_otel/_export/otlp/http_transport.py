@@ -11,24 +11,31 @@ from agent_otel._delivery.http import HttpClient
 from agent_otel._export.destinations import OtlpTarget
 from agent_otel._export.otlp.responses import not_found
 
+_COMPRESSION_LEVEL = 6
+
 
 class HttpTransport:
+    """Posts encoded requests as protobuf, with the target's compression, certificates and credential provider."""
+
     def __init__(self, target: OtlpTarget) -> None:
         self._target = target
-        encoding = {"content-encoding": target.compression} if target.compression else {}
-        has_key_file = target.client_certificate and target.client_key
+        headers = {"content-type": "application/x-protobuf"}
+        if target.compression:
+            headers["content-encoding"] = target.compression
         self._client = HttpClient(
-            {"content-type": "application/x-protobuf", **encoding, **target.headers},
+            {**headers, **target.headers},
             target.timeout_seconds,
             self._new_session,
             verify=target.certificate or True,
-            cert=(target.client_certificate, target.client_key) if has_key_file else target.client_certificate,
+            cert=_client_certificate(target),
         )
 
     def post(self, payload: bytes) -> bytes:
         target = self._target
-        if target.compression:
-            payload = (gzip.compress if target.compression == "gzip" else zlib.compress)(payload, 6)
+        if target.compression == "gzip":
+            payload = gzip.compress(payload, _COMPRESSION_LEVEL)
+        elif target.compression:
+            payload = zlib.compress(payload, _COMPRESSION_LEVEL)
         try:
             return self._client.request(target.url, payload)
         except NotFound as failure:
@@ -38,5 +45,14 @@ class HttpTransport:
         self._client.close()
 
     def _new_session(self) -> requests.Session:
-        provider = self._target.credential_provider
-        return (plugins.load("opentelemetry_otlp_credential_provider", provider) if provider else requests.Session)()
+        new_session = requests.Session
+        if provider := self._target.credential_provider:
+            new_session = plugins.load("opentelemetry_otlp_credential_provider", provider)
+        return new_session()
+
+
+def _client_certificate(target: OtlpTarget) -> tuple[str, str] | str | None:
+    """The client's certificate as `requests` takes it: with its key file, if the key is in a separate one."""
+    if target.client_certificate and target.client_key:
+        return target.client_certificate, target.client_key
+    return target.client_certificate

@@ -38,29 +38,36 @@ def _encoder(signal: str, scrubber: Scrubber) -> Callable[[Sequence[Any]], Any]:
 
 
 class OtlpSender(Sender[Any]):
+    """Scrubs, encodes and posts the batches of one signal.
+
+    A batch that is too large raises `TooLarge`, for the queue to split. A single item is cut until it fits.
+    """
+
     def __init__(self, target: OtlpTarget, scrubber: Scrubber) -> None:
         self.where = target.shown
-        self._target, self._encode = target, _encoder(target.signal, scrubber)
+        self._target = target
+        self._encode = _encoder(target.signal, scrubber)
         self._transport = transport_for(target)
 
     def send(self, batch: list[Any]) -> None:
         request = self._encode(batch)
-        room = MAX_REQUEST_BYTES
+        max_bytes = MAX_REQUEST_BYTES
         while True:
             payload = request.SerializeToString()
             try:
-                if len(payload) > room:
+                if len(payload) > max_bytes:
                     raise TooLarge
-                return self._check(self._transport.post(payload))
+                return self._check_response(self._transport.post(payload))
             except TooLarge:
-                room = min(room, len(payload) // 2)
-                if len(batch) > 1 or room < _SMALLEST_CUT_BYTES or not cut_to_fit(request, room):
+                max_bytes = min(max_bytes, len(payload) // 2)
+                if len(batch) > 1 or max_bytes < _SMALLEST_CUT_BYTES or not cut_to_fit(request, max_bytes):
                     raise
 
     def close(self) -> None:
         self._transport.close()
 
-    def _check(self, body: bytes) -> None:
+    def _check_response(self, body: bytes) -> None:
+        """Raise `Refused` if the response reports a partial success."""
         try:
             partial = ExportTraceServiceResponse.FromString(body).partial_success  # the same fields for each signal
         except DecodeError:

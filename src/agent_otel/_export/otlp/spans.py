@@ -23,13 +23,15 @@ _MAX_PIECES = 4096
 _MAX_REMEMBERED_LENGTH = 200
 _OWN_FIELDS = ("trace_id", "span_id", "parent_span_id", "start_time_unix_nano", "end_time_unix_nano")
 _VALUE_FIELDS = {str: "string_value", bool: "bool_value", int: "int_value", float: "double_value"}
-# Those fields on the wire: each is a tag, a length if it is bytes, and the value.
+# The ids and times in protobuf's wire format: each is a tag, a length if it is bytes, and the value.
 _pack_ids = struct.Struct(">2s16s2sQ").pack
 _pack_parent = struct.Struct(">2sQ").pack
 _pack_times = struct.Struct("<cQcQ").pack
 
 
 class SpanEncoder:
+    """Turns a batch of spans into an OTLP request, with a bounded cache of the encoded pieces that spans share."""
+
     def __init__(self, scrubber: Scrubber) -> None:
         self._scrubber = scrubber
         self._pieces: dict[object, bytes] = {}
@@ -43,29 +45,44 @@ class SpanEncoder:
             part = self._official(first)  # which also gives the resource and the scope
             add: Callable[[], Span] = part.resource_spans[0].scope_spans[0].spans.add
             for span in others:
-                plain = span if isinstance(span, PlainSpan) else lightened(span)
-                encoded = self._quickly(plain) if isinstance(plain, PlainSpan) else None
-                add().MergeFromString(encoded or _only_span(self._official(span)).SerializeToString())
+                plain = span
+                if not isinstance(plain, PlainSpan):
+                    plain = lightened(plain)
+                encoded = None
+                if isinstance(plain, PlainSpan):
+                    encoded = self._from_pieces(plain)
+                if encoded is None:
+                    encoded = _only_span(self._official(span)).SerializeToString()
+                add().MergeFromString(encoded)
             request.MergeFrom(part)
         return request
 
     def _official(self, span: PlainSpan | ReadableSpan) -> ExportTraceServiceRequest:
-        return encode_spans([self._scrubber.span(span.whole() if isinstance(span, PlainSpan) else span)])
+        """Encode one span with the official encoder."""
+        if isinstance(span, PlainSpan):
+            span = span.whole()
+        return encode_spans([self._scrubber.span(span)])
 
-    def _quickly(self, span: PlainSpan) -> bytes | None:
-        """None for a span with odd values."""
+    def _from_pieces(self, span: PlainSpan) -> bytes | None:
+        """Join a span's encoding from cached pieces. Return None for a span that needs the official encoder."""
         context, parent, name, _, _, start_ns, kind, status_code, end_ns, attributes = span
-        if "value" in attributes:  # that key is judged by its neighbours
+        if "value" in attributes:  # whether that one is a secret depends on the `name` or `key` beside it
             return None
-        pieces, state = self._pieces, context.trace_state
-        header = "" if state is DEFAULT_TRACE_STATE or not state else state.to_header()
-        likeness = (name, kind, status_code, parent and parent.is_remote, header)
+        pieces = self._pieces
+        state = context.trace_state
+        header = ""
+        if state is not DEFAULT_TRACE_STATE and state:
+            header = state.to_header()
+        outline_key = (name, kind, status_code, parent and parent.is_remote, header)
         try:
+            parent_id = b""
+            if parent:
+                parent_id = _pack_parent(b"\x22\x08", parent.span_id)
             parts = [
                 _pack_ids(b"\x0a\x10", context.trace_id.to_bytes(16), b"\x12\x08", context.span_id),
-                _pack_parent(b"\x22\x08", parent.span_id) if parent else b"",
+                parent_id,
                 _pack_times(b"\x39", start_ns, b"\x41", end_ns),
-                pieces.get(likeness) or self._remember(likeness, len(name), self._outline(span)),
+                pieces.get(outline_key) or self._remember(outline_key, len(name), self._outline(span)),
             ]
             for key, value in attributes.items():
                 parts.append(pieces.get((key, value, type(value))) or self._attribute(key, value))
@@ -74,18 +91,24 @@ class SpanEncoder:
         return b"".join(parts)
 
     def _outline(self, span: PlainSpan) -> bytes:
+        """Encode what similar spans share: all but the ids, times and attributes."""
         outline = _only_span(self._official(span._replace(attributes={})))
         for field in _OWN_FIELDS:
             outline.ClearField(field)  # type: ignore[arg-type]
         return outline.SerializeToString()
 
     def _attribute(self, key: str, value: Any) -> bytes:
-        length = len(key) + (len(value) if type(value) is str else 0)
-        scrubbed = self._scrubber.attributes({key: value})
-        # A KeyError where the key itself was masked, and so may have become another's.
-        pairs = [KeyValue(key=key, value=_any_value(scrubbed[key]))] if scrubbed else []
+        length = len(key)
+        if type(value) is str:
+            length += len(value)
+        pairs = []
+        if scrubbed := self._scrubber.attributes({key: value}):
+            # A key that was itself masked may now equal another. Its KeyError sends the span to the official encoder.
+            pairs = [KeyValue(key=key, value=_any_value(scrubbed[key]))]
         encoded = Span(attributes=pairs).SerializeToString()
-        return encoded if type(value) in (float, tuple) else self._remember((key, value, type(value)), length, encoded)
+        if type(value) in (float, tuple):
+            return encoded
+        return self._remember((key, value, type(value)), length, encoded)
 
     def _remember(self, key: object, length: int, encoded: bytes) -> bytes:
         if length <= _MAX_REMEMBERED_LENGTH:

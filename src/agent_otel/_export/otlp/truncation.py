@@ -10,19 +10,19 @@ from agent_otel._runtime import health
 _SHORTEST = 16
 
 
-def cut_to_fit(request: Any, room: int) -> bool:
-    """The longest texts and lists go first. False for a request that cannot be cut so far."""
+def cut_to_fit(request: Any, max_bytes: int) -> bool:
+    """Cut the request's first item, longest texts and lists first. Return whether the request now fits."""
     item = next(_items(request), None)
     if item is None:
         return False
     if not any(attribute.key == keys.TRUNCATED for attribute in item.attributes):
         health.dropped("cut_to_fit")
         item.attributes.add(key=keys.TRUNCATED).value.bool_value = True
-    limit = room
-    while request.ByteSize() > room and limit > _SHORTEST:
+    limit = max_bytes
+    while request.ByteSize() > max_bytes and limit > _SHORTEST:
         limit //= 2
         _cut(item, limit)
-    return bool(request.ByteSize() <= room)
+    return bool(request.ByteSize() <= max_bytes)
 
 
 def _items(request: Any) -> Iterator[Any]:

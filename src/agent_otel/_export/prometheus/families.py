@@ -1,4 +1,4 @@
-"""A collection in Prometheus' terms, as plain data.
+"""Translates a collection of SDK metrics into Prometheus metric families, as plain data.
 
 The official exporter's translation drops exemplars, mislabels a name that two meters share, and fails on an
 exponential histogram.
@@ -23,6 +23,8 @@ _metric_name, _label_key, _unit_name = prometheus_spellings()
 
 @dataclass
 class Buckets:
+    """The value of one histogram series."""
+
     bounds: list[float]
     counts: list[int]  # one for each bound and one for +Inf; not cumulative
     sum: float
@@ -31,11 +33,14 @@ class Buckets:
 
 @dataclass
 class Family:
+    """All the series of one metric name."""
+
     type: Literal["counter", "gauge", "histogram"]
     help: str
     series: dict[Labels, float | Buckets] = field(default_factory=dict)
 
     def add(self, labels: Labels, value: float | Buckets) -> None:
+        """Add a value to a series. Counters are summed, and histograms of equal bounds. Anything else is replaced."""
         before = self.series.get(labels)
         if isinstance(value, Buckets):
             if isinstance(before, Buckets) and before.bounds == value.bounds:
@@ -57,43 +62,52 @@ def families_of(data: sdk.MetricsData) -> dict[str, Family]:
 
 
 def _add(families: dict[str, Family], metric: sdk.Metric, scope_labels: Mapping[str, str]) -> None:
-    data, name = metric.data, _metric_name(metric.name)
+    data = metric.data
+    name = _metric_name(metric.name)
+    description = metric.description or ""
     if isinstance(data, sdk.Sum) and data.is_monotonic:
-        fresh, name = Family("counter", metric.description or ""), name.removesuffix("_total")
+        empty = Family("counter", description)
+        name = name.removesuffix("_total")
+    elif isinstance(data, sdk.Sum | sdk.Gauge):
+        empty = Family("gauge", description)
     else:
-        fresh = Family("gauge" if isinstance(data, sdk.Sum | sdk.Gauge) else "histogram", metric.description or "")
+        empty = Family("histogram", description)
     if (unit := _unit_name(metric.unit or "")) and not name.endswith(f"_{unit}"):
         name = f"{name}_{unit}"
-    family = families.setdefault(name, fresh)
-    if family.type == fresh.type:  # two types under one name would fail the whole scrape
-        for point in data.data_points:
-            labels = _labels({**scope_labels, **(point.attributes or {})})
-            family.add(labels, point.value if isinstance(point, sdk.NumberDataPoint) else _buckets(point))
+    family = families.setdefault(name, empty)
+    if family.type != empty.type:  # two types under one name would fail the whole scrape
+        return
+    for point in data.data_points:
+        labels = _labels({**scope_labels, **(point.attributes or {})})
+        if isinstance(point, sdk.NumberDataPoint):
+            family.add(labels, point.value)
+        else:
+            family.add(labels, _buckets(point))
 
 
 def _buckets(point: sdk.HistogramDataPoint | sdk.ExponentialHistogramDataPoint) -> Buckets:
     if not isinstance(point, sdk.HistogramDataPoint):
         return Buckets([], [point.count], point.sum, {})
-    exemplars = {
-        bisect.bisect_left(point.explicit_bounds, it.value): (
-            f"{it.trace_id:032x}", f"{it.span_id:016x}", it.value, it.time_unix_nano / 1e9,
-        )
-        for it in point.exemplars
-        if it.trace_id and it.span_id
-    }  # fmt: skip
+    exemplars = {}
+    for exemplar in point.exemplars:
+        if exemplar.trace_id and exemplar.span_id:
+            bucket = bisect.bisect_left(point.explicit_bounds, exemplar.value)
+            seconds = exemplar.time_unix_nano / 1e9
+            exemplars[bucket] = (f"{exemplar.trace_id:032x}", f"{exemplar.span_id:016x}", exemplar.value, seconds)
     return Buckets(list(point.explicit_bounds), list(point.bucket_counts), point.sum, exemplars)
 
 
 def _scope_labels(scope: InstrumentationScope) -> dict[str, str]:
-    """Our own metrics go without, so that a scrape and an OTLP push give the same series."""
-    return (
-        {} if scope.name == keys.SCOPE else {"otel_scope_name": scope.name, "otel_scope_version": scope.version or ""}
-    )
+    """The labels that name a scope. Our own metrics get none, so that a scrape and a push give the same series."""
+    if scope.name == keys.SCOPE:
+        return {}
+    return {"otel_scope_name": scope.name, "otel_scope_version": scope.version or ""}
 
 
 def _labels(attributes: Mapping[str, object]) -> Labels:
-    texts = {
-        _label_key(key): value if isinstance(value, str) else json.dumps(value, default=str)
-        for key, value in attributes.items()
-    }
+    texts = {}
+    for key, value in attributes.items():
+        if not isinstance(value, str):
+            value = json.dumps(value, default=str)
+        texts[_label_key(key)] = value
     return tuple(sorted((key, encodable(value)) for key, value in texts.items() if value))

@@ -10,12 +10,17 @@ FirstBounds = dict[str, list[float]]  # by histogram: the bounds that get no lab
 
 
 def add_worker(total: Families, families: Mapping[str, Family], first_bounds: FirstBounds, worker: str | None) -> None:
-    """Gauges are kept apart under `worker`. Those of a dead one, which has no name, are left out."""
+    """Add one worker's families to the total.
+
+    Gauges are not summed: each gets a `worker` label. Those of a dead worker, whose `worker` is None, are left out.
+    """
     for name, family in families.items():
         if family.type == "gauge" and worker is None:
             continue
         merged = total.setdefault(name, Family(family.type, family.help))
-        for labels, value in family.series.items() if merged.type == family.type else ():
+        if merged.type != family.type:
+            continue
+        for labels, value in family.series.items():
             if family.type == "gauge":
                 labels = _with(labels, "worker", worker or "")
             elif isinstance(value, Buckets):
@@ -26,7 +31,7 @@ def add_worker(total: Families, families: Mapping[str, Family], first_bounds: Fi
 
 
 def end_what_was_running(families: Families) -> None:
-    """What a killed worker had started will never end, and would show as running for ever."""
+    """Count a dead worker's unfinished operations as abandoned, or they would show as running for ever."""
     for name, started in list(families.items()):
         ended = families.get(f"{name.removesuffix('_started')}_ended")
         if name.endswith(("_runs_started", "_calls_started", "_requests_started")) and ended is not None:

@@ -1,4 +1,4 @@
-"""Families as `prometheus_client` serves them."""
+"""Turns our metric families into the `Metric` objects that `prometheus_client` serves."""
 
 from collections.abc import Iterator, Mapping
 from itertools import accumulate
@@ -16,8 +16,10 @@ def render(families: Mapping[str, Family]) -> Iterator[Metric]:
         for labels, value in family.series.items():
             if isinstance(value, Buckets):
                 _add_histogram(metric, dict(labels), value)
+            elif family.type == "counter":
+                metric.add_sample(f"{name}_total", dict(labels), value)
             else:
-                metric.add_sample(f"{name}_total" if family.type == "counter" else name, dict(labels), value)
+                metric.add_sample(name, dict(labels), value)
         yield metric
 
 
