@@ -1,10 +1,10 @@
-"""The commands."""
+"""The `agent-otel` application: every command, in the order that `--help` lists them."""
 
 from typing import Annotated
 
 import typer
 
-from agent_otel._cli import audit, changes, control, export, queries, servers, show, status
+from agent_otel._cli import audit, control, export, history, launchers, queries
 from agent_otel._version import __version__
 
 # Tracebacks show no local variables, which may hold a key.
@@ -14,11 +14,29 @@ app.add_typer(_audit, name="audit")
 for audit_command in (audit.verify, audit.head, audit.show, audit.keygen, audit.purge):
     _audit.command()(audit_command)
 for command in (
-    *(status.status, queries.sessions, show.show, queries.events, show.explain),
-    *(queries.stats, queries.tools, queries.slow, queries.errors, queries.cost),
-    *(changes.fork, changes.rewind, export.export, changes.prune),
-    *(control.ps, control.pause, control.resume, control.kill, control.direct, control.connect),
-    *(servers.dashboard, servers.monitor, servers.mcp),
+    launchers.status,
+    queries.sessions,
+    history.show,
+    queries.events,
+    history.explain,
+    queries.stats,
+    queries.tools,
+    queries.slow,
+    queries.errors,
+    queries.cost,
+    history.fork,
+    history.rewind,
+    export.export,
+    history.prune,
+    control.ps,
+    control.pause,
+    control.resume,
+    control.kill,
+    control.direct,
+    control.connect,
+    launchers.dashboard,
+    launchers.monitor,
+    launchers.mcp,
 ):
     app.command()(command)
 

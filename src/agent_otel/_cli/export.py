@@ -42,7 +42,7 @@ def export(
         if format is ExportFormat.turtle:
             if not extras.is_installed("rdf"):
                 fail(extras.advice("Turtle", "rdf"))
-            from agent_otel._readers.turtle import turtle
+            from agent_otel._cli.turtle import turtle
 
             lines = turtle(events)
         elif format is ExportFormat.markdown:

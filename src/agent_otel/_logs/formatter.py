@@ -1,15 +1,19 @@
-"""Gives the application's own lines the same shape and ids."""
+"""Formats JSON log lines, ours and the application's own, so that both have the same shape and ids."""
 
+import json
 import logging
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 from agent_otel._config import settings
 from agent_otel._model import values
 from agent_otel._model.session import CONTEXT_KEY, NO_SESSION, SessionContext, correlation_id
+from agent_otel._model.times import iso_time
 from agent_otel._runtime import active
 
 LOGGER_NAME = "agent_otel.events"
+_MAX_NAME_LENGTH = 256
 _STANDARD_FIELDS = {*vars(logging.makeLogRecord({})), "message", "asctime"}
 
 
@@ -21,9 +25,8 @@ class JsonFormatter(logging.Formatter):
         self._follow(settings.load())
 
     def _follow(self, chosen: settings.Settings) -> None:
-        from agent_otel._logs.lines import Lines  # redaction is slow to import
-
-        self._settings, self._lines = chosen, Lines(chosen)
+        self._encoder = LineEncoder(chosen)
+        self._settings = chosen
 
     def format(self, record: logging.LogRecord) -> str:
         if record.name == LOGGER_NAME:
@@ -35,22 +38,56 @@ class JsonFormatter(logging.Formatter):
         content = {"message": values.text(record.getMessage()), "fields": values.snapshot(extra) or None}
         stack = record.stack_info
         if record.exc_info and (error := record.exc_info[1]) is not None:
-            names["error_type"], content["error_message"] = type(error).__name__, values.text(error)
+            names["error_type"] = type(error).__name__
+            content["error_message"] = values.text(error)
             stack = self.formatException(record.exc_info)
         if stack:  # redacted whole, since a secret may span lines; innermost first, since a limit cuts the end
-            content["traceback"] = [*reversed(self._lines.redactor.text(stack).splitlines())]
-        return self._lines.line(int(record.created * 1e9), record.levelno, names, content)
+            content["traceback"] = [*reversed(self._encoder.redactor.text(stack).splitlines())]
+        return self._encoder.line(int(record.created * 1e9), record.levelno, names, content)
 
     def _current_ids(self) -> dict[str, values.Json]:
-        from agent_otel._logs.lines import ids
-
-        session_context, trace_id, span_id, is_sampled = NO_SESSION, 0, 0, False
+        """The ids of the current span and session. OpenTelemetry is read only if the application has loaded it."""
+        session_context = NO_SESSION
+        trace_id = 0
+        ids: dict[str, values.Json] = {}
         if (trace := sys.modules.get("opentelemetry.trace")) is not None and hasattr(trace, "get_current_span"):
             found = sys.modules["opentelemetry.context"].get_value(CONTEXT_KEY)
-            session_context = found if isinstance(found, SessionContext) else session_context
+            if isinstance(found, SessionContext):
+                session_context = found
             span = trace.get_current_span().get_span_context()
-            trace_id, span_id, is_sampled = span.trace_id, span.span_id, span.trace_flags.sampled
-        session, chosen = session_context.session, self._settings
-        own = ids(trace_id, span_id, is_sampled)
-        own["correlation_id"] = correlation_id(session_context, chosen.correlation_id, trace_id)
-        return own | {"tenant": session.team or chosen.team_id, "session_id": session.id}
+            trace_id = span.trace_id
+            ids = trace_fields(trace_id, span.span_id, span.trace_flags.sampled)
+        session = session_context.session
+        ids["correlation_id"] = correlation_id(session_context, self._settings.correlation_id, trace_id)
+        return ids | {"tenant": session.team or self._settings.team_id, "session_id": session.id}
+
+
+def trace_fields(trace_id: int, span_id: int, is_sampled: bool) -> dict[str, values.Json]:
+    """The fields that join a line to its span. A line outside any trace has none."""
+    if not trace_id:
+        return {}
+    trace = f"{trace_id:032x}"
+    span = f"{span_id:016x}"
+    return {"trace_id": trace, "span_id": span, "traceparent": f"00-{trace}-{span}-{is_sampled:02x}"}
+
+
+class LineEncoder:
+    """Turns fields into one JSON line: redacted first and then cut, since a cut secret might not be recognised."""
+
+    def __init__(self, chosen: settings.Settings) -> None:
+        from agent_otel._redaction.redactor import Redactor  # slow to import, and `import agent_otel` loads this module
+
+        self.redactor = Redactor(chosen.redact_keys)
+        self._max_length = chosen.log_max_str_len
+        self._max_items = chosen.log_max_items
+
+    def line(
+        self, time_ns: int, level: int, names: Mapping[str, values.Json], content: Mapping[str, values.Json]
+    ) -> str:
+        """Encode a line. People search by `names`, so those have a fixed length limit in place of the user's."""
+        line: dict[str, values.Json] = {"ts": iso_time(time_ns), "level": logging.getLevelName(level)}
+        for fields, max_length in ((names, _MAX_NAME_LENGTH), (content, self._max_length)):
+            for key, value in fields.items():
+                if value is not None:
+                    line[key] = values.shortened(self.redactor.value(value), max_length, self._max_items)
+        return json.dumps(line, separators=(",", ":"))  # in ASCII, so that it is one inert line on any stream

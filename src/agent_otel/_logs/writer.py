@@ -7,8 +7,7 @@ from collections.abc import Callable
 from agent_otel._compat.providers import logs_api
 from agent_otel._config.settings import Settings
 from agent_otel._delivery.queue import Sender
-from agent_otel._logs.formatter import LOGGER_NAME
-from agent_otel._logs.lines import Lines, ids
+from agent_otel._logs.formatter import LOGGER_NAME, LineEncoder, trace_fields
 from agent_otel._logs.observer import Entry
 from agent_otel._model import keys
 from agent_otel._model.operation import Operation
@@ -33,8 +32,11 @@ class LogWriter(Sender[Entry]):
     def __init__(
         self, logger: logging.Logger, settings: Settings, audit_head: Callable[[], str | None], exports: bool
     ) -> None:
-        self._logger, self._audit_head, self._exports = logger, audit_head, exports
-        self._lines, self._correlation_id = Lines(settings), settings.correlation_id
+        self._logger = logger
+        self._audit_head = audit_head
+        self._exports = exports
+        self._encoder = LineEncoder(settings)
+        self._correlation_id = settings.correlation_id
 
     def send(self, batch: list[Entry]) -> None:
         lines = [self._line(entry) for entry in batch]
@@ -51,7 +53,7 @@ class LogWriter(Sender[Entry]):
         about = entry.about
         operation = about if isinstance(about, Operation) else about.operation
         names: dict[str, Json] = {"event": entry.event}
-        names |= ids(about.trace_id, about.span_id, about.exported)
+        names |= trace_fields(about.trace_id, about.span_id, about.exported)
         names["correlation_id"] = correlation_id(about.session_context, self._correlation_id, about.trace_id)
         names |= {"tenant": about.tenant, "session_id": about.session_context.session.id}
         if operation is not None:
@@ -64,12 +66,13 @@ class LogWriter(Sender[Entry]):
         names["audit_head"] = self._audit_head()
         content = dict(entry.content)
         names["reason"] = content.pop("reason", None)
-        return self._lines.line(entry.time_ns, entry.level, names, content)
+        return self._encoder.line(entry.time_ns, entry.level, names, content)
 
     def _log(self, entry: Entry, line: str) -> None:
         logger = self._logger
         record = logger.makeRecord(logger.name, entry.level, "", 0, line, (), None)
-        record.created, record.msecs = entry.time_ns / 1e9, entry.time_ns // 10**6 % 1000
+        record.created = entry.time_ns / 1e9
+        record.msecs = entry.time_ns // 10**6 % 1000
         # Not `handle`: `dictConfig` disables each logger that it does not name, and this one was asked for.
         if not logger.filter(record):
             return

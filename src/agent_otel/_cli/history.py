@@ -1,4 +1,4 @@
-"""Commands that tell the story of one session, or of one event."""
+"""Commands that show a session's history or change it: `show`, `explain`, `fork`, `rewind` and `prune`."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -6,14 +6,16 @@ from typing import Annotated, NamedTuple
 
 import typer
 
-from agent_otel._cli.options import StoreOption, opened
-from agent_otel._cli.output import Format, FormatOption, escaped, fail, write, write_json, write_table
+from agent_otel._cli.options import StoreOption, YesOption, opened
+from agent_otel._cli.output import Format, FormatOption, confirm, escaped, fail, report, write, write_json, write_table
 from agent_otel._cli.queries import summary_of
 from agent_otel._model.values import as_text, cut
+from agent_otel._readers import store_access
 from agent_otel._readers.formatting import clock, depth_first, dollars, duration
 from agent_otel._readers.store_access import FACT_TYPES
 from agent_otel.store import EventRecord, OperationRecord, SessionDetail, SessionRecord, TurnRecord
 
+SessionArgument = Annotated[str, typer.Argument(help="A session's id, or the start of it.")]
 _TEXT_LENGTH = 60
 _MAX_INDENT = 20
 
@@ -71,7 +73,8 @@ def _rows(detail: SessionDetail, format: Format) -> Iterator[tuple[object, ...]]
         tokens_in, tokens_out, cost, priced, unpriced = sums[line.id]
         figures = (f"{tokens_in:,}", f"{tokens_out:,}", dollars(cost if priced else None, int(unpriced)))
         indent = ("\u2003" if format is Format.markdown else "  ") * min(depth, _MAX_INDENT)
-        text, note = indent + cut(line.text, _TEXT_LENGTH), cut(line.note, _TEXT_LENGTH)
+        text = indent + cut(line.text, _TEXT_LENGTH)
+        note = cut(line.note, _TEXT_LENGTH)
         yield text, duration(line.milliseconds), *(figures if priced or unpriced else ("", "", "")), note
 
 
@@ -116,3 +119,42 @@ def explain(
         for line in ("", "Other decisions along the way:", ""):
             write(line)
         write_table(head, map(row, others), format)
+
+
+def fork(
+    session: SessionArgument,
+    at: Annotated[str | None, typer.Option(help="A time, or an event's id. By default now.")] = None,
+    new_id: Annotated[str | None, typer.Option(help="The id of the fork.")] = None,
+    store: StoreOption = None,
+    format: FormatOption = Format.terminal,
+) -> None:
+    """Branch off a new session. It shares the other's history up to a moment."""
+    with opened(store, writes=True) as source:
+        made = source.fork_session(session, at, new_id=new_id)
+    report(made, f"Forked {made.forked_from} as {made.id}", format)
+
+
+def rewind(
+    session: SessionArgument,
+    to: Annotated[str, typer.Option(help="A time, or an event's id. `now` undoes a rewind.")],
+    store: StoreOption = None,
+    format: FormatOption = Format.terminal,
+) -> None:
+    """Hide what a session did after a moment. Nothing is deleted."""
+    with opened(store, writes=True) as source:
+        rewound = source.rewind_session(session, to)
+    report(rewound, f"Rewound {rewound.id} to {to}", format)
+
+
+def prune(
+    older_than: Annotated[str, typer.Option(help="A time such as 30d or 2026-03-08.")],
+    yes: YesOption = False,
+    store: StoreOption = None,
+    format: FormatOption = Format.terminal,
+) -> None:
+    """Delete the sessions that have been idle since before a moment."""
+    with opened(store, writes=True) as source:
+        if not yes and (count := store_access.prune(source, older_than, dry_run=True)):
+            confirm(f"Delete {count:,} sessions?")
+        count = store_access.prune(source, older_than)
+    report({"deleted_sessions": count}, f"Deleted {count:,} sessions", format)

@@ -6,7 +6,7 @@ from urllib.parse import quote
 from rdflib import Literal
 
 from agent_otel._model.values import as_text, to_json
-from agent_otel._store.records import EventRecord
+from agent_otel.store import EventRecord
 
 _PREFIXES = "@prefix ao: <urn:agent-otel:> .\n@prefix event: <urn:agent-otel:event:> .\n"
 

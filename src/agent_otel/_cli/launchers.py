@@ -1,0 +1,73 @@
+"""Commands that run another part of the package: `status`, `dashboard`, `monitor` and `mcp`.
+
+Each part needs an extra, so its command checks for that first and imports it only then.
+"""
+
+import os
+from typing import Annotated
+
+import typer
+
+from agent_otel._cli.options import LimitOption, StoreOption, explained
+from agent_otel._cli.output import Format, FormatOption, escaped, fail, write, write_json, write_table
+from agent_otel._config import extras
+
+
+def _require(feature: str, extra: str) -> None:
+    if not extras.is_installed(extra):
+        fail(extras.advice(feature, extra))
+
+
+def dashboard(
+    store: StoreOption = None,
+    port: Annotated[int, typer.Option(min=1, max=65_535, help="On 127.0.0.1.")] = 8501,
+) -> None:
+    """Browse the store, read-only."""
+    _require("the dashboard", "dashboard")
+    from agent_otel._dashboard.server import serve
+
+    with explained():
+        serve(store, port)
+
+
+def monitor(store: StoreOption = None, limit: LimitOption = 20) -> None:
+    """Watch running agents and recent sessions, and send signals."""
+    _require("the monitor", "monitor")
+    from agent_otel._cli.monitor import Monitor
+
+    Monitor(store, limit).run()
+
+
+def mcp(
+    store: StoreOption = None,
+    allow_writes: Annotated[bool, typer.Option("--allow-writes", help="Also offer fork and rewind.")] = False,
+) -> None:
+    """Serve the trace tools to an agent by MCP. It uses standard input and output."""
+    _require("the MCP server", "mcp")
+    from agent_otel._mcp.server import serve
+
+    if store is not None:
+        os.environ["OTEL_AGENT_STORE"] = store  # the tools take no location, which the agent must not choose
+    serve(allow_writes)
+
+
+def status(format: FormatOption = Format.terminal) -> None:
+    """Find out why you see nothing. Shows the settings, tries each destination, and exits with 1 on a fault."""
+    if not extras.has_sdk():
+        fail(extras.advice("status", "otel"))
+    from agent_otel._distro.diagnosis import diagnose
+
+    report = diagnose()
+    if format is Format.json:
+        write_json(report)
+    else:
+        write_table(("setting", "value", "from"), ((it.name, it.value, it.source) for it in report.settings), format)
+        write()
+        routes = ((it.signal, it.exporter, it.protocol, it.url, it.answer) for it in report.destinations)
+        write_table(("signal", "exporter", "protocol", "where", "answer"), routes, format)
+        write()
+        lines = [f"Sampler: {report.sampler}", f"Instrumentors: {', '.join(report.instrumentors) or 'none'}"]
+        lines += [f"Note: {note}" for note in report.notes] + [f"Fault: {fault}" for fault in report.faults]
+        for line in lines if report.faults else (*lines, "No fault found."):
+            write(f"- {escaped(line, format)}" if format is Format.markdown else line)
+    raise typer.Exit(1 if report.faults else 0)
