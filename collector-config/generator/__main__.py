@@ -17,7 +17,9 @@ HOME = Path(__file__).resolve().parents[1]
 
 
 def files(names: Names, prices: list[TokenPrice]) -> dict[str, str]:
-    boards = {f"grafana/dashboards/{name}.json": json.dumps(it, indent=2) + "\n" for name, it in dashboards(names)}
+    boards = {
+        f"grafana/dashboards/{name}.json": json.dumps(board, indent=2) + "\n" for name, board in dashboards(names)
+    }
     return {"prometheus/rules.yaml": rules_file(names, prices), **boards}
 
 
@@ -42,7 +44,9 @@ def main() -> int:
         elif not path.exists() or path.read_text(encoding="utf-8") != text:
             stale = True
             print(f"{name} is stale; run `python collector-config/generator`", file=sys.stderr)
-    return int(stale)
+    if stale:
+        return 1
+    return 0
 
 
 if __name__ == "__main__":

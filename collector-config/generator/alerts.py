@@ -152,7 +152,7 @@ def _health(names: Names) -> Iterator[Rule]:
     )
     # The window is shorter than the age, so this is work that ended after the last record. Idleness has none.
     ended = (names.raw(catalog.FAMILIES[kind].ended) for kind in ("agent", "workflow"))
-    work = [f"{total(growth(it, '10m'), 'job', 'instance')} > 0" for it in ended]
+    work = [f"{total(growth(counter, '10m'), 'job', 'instance')} > 0" for counter in ended]
     yield _alert(
         "AgentAuditHeadStale",
         # Scraped workers share their counters but not their gauges, and an idle one's head is rightly old.

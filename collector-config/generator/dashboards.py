@@ -25,13 +25,20 @@ from promql import Series, alive, total
 from agent_otel._metrics import catalog
 from agent_otel._model.operation import Kind
 
-_ERROR, _TIMEOUT, _CACHED = 'status="error"', 'error_type=~".*Timeout.*"', 'type="cache_read"'
+_ERROR = 'status="error"'
+_TIMEOUT = 'error_type=~".*Timeout.*"'
+_CACHED = 'type="cache_read"'
 _USD = "currencyUSD"
 
 
 def _operations(names: Names, kind: Kind) -> list[list[Panel]]:
-    family, title = catalog.FAMILIES[kind], kind.capitalize()
-    ended, errors = names.rate(family.ended), names.rate(family.errors)
+    family = catalog.FAMILIES[kind]
+    title = kind.capitalize()
+    ended = names.rate(family.ended)
+    errors = names.rate(family.errors)
+    error_limits: tuple[float, ...] = ()
+    if kind == "agent":
+        error_limits = (0.05,)
     return [
         [
             flow(f"{title} starts", names.rate(family.started), kind),
@@ -39,7 +46,7 @@ def _operations(names: Names, kind: Kind) -> list[list[Panel]]:
             level(f"{title}s running", names.running(kind), kind),
         ],
         [
-            ratio(f"{title} error ratio", ended.where(_ERROR), ended, kind, limits=(0.05,) if kind == "agent" else ()),
+            ratio(f"{title} error ratio", ended.where(_ERROR), ended, kind, limits=error_limits),
             flow(f"{title} errors by type", errors, kind, "error_type"),
             percentiles(f"{title} duration", names.raw(family.duration), kind, ranks=(50, 95)),
         ],
@@ -76,9 +83,12 @@ def _overview(names: Names) -> Sections:
 
 
 def _models(names: Names) -> Sections:
-    cost, spend = names.raw(catalog.COST), names.rate(catalog.COST)
-    read, written = names.raw(catalog.INPUT_TOKENS), names.raw(catalog.OUTPUT_TOKENS)
-    reading, writing = rate_of(read), rate_of(written)
+    cost = names.raw(catalog.COST)
+    spend = names.rate(catalog.COST)
+    read = names.raw(catalog.INPUT_TOKENS)
+    written = names.raw(catalog.OUTPUT_TOKENS)
+    reading = rate_of(read)
+    writing = rate_of(written)
     return {
         "Cost": [
             [
@@ -125,8 +135,11 @@ def _tools(names: Names) -> Sections:
 
 
 def _quality(names: Names) -> Sections:
-    scores, events, event_rate = names.raw(catalog.SCORE_VALUE), names.raw(catalog.EVENTS), names.rate(catalog.EVENTS)
-    requests, request_rate = events.where(series.IDEMPOTENT_REQUESTS), event_rate.where(series.IDEMPOTENT_REQUESTS)
+    scores = names.raw(catalog.SCORE_VALUE)
+    events = names.raw(catalog.EVENTS)
+    event_rate = names.rate(catalog.EVENTS)
+    requests = events.where(series.IDEMPOTENT_REQUESTS)
+    request_rate = event_rate.where(series.IDEMPOTENT_REQUESTS)
     expiring = event_rate.where(series.EXPIRED)
     return {
         "Scores and feedback": [

@@ -9,6 +9,7 @@ Json = dict[str, object]
 _WIDTH = 24
 _SOURCE = {"type": "prometheus", "uid": "${datasource}"}
 _TAG = "agent-otel"
+_VARIABLE_TITLES = {"job": "service"}
 _LAST = {"calcs": ["lastNotNull"], "fields": "", "values": False}
 _OPTIONS: dict[str, Json] = {
     "stat": {"reduceOptions": _LAST, "graphMode": "none", "colorMode": "value"},
@@ -19,6 +20,8 @@ _OPTIONS: dict[str, Json] = {
 
 @dataclass(frozen=True)
 class Panel:
+    """What one panel shows, apart from its place on the dashboard."""
+
     type: Literal["stat", "bargauge", "timeseries"]
     title: str
     queries: Mapping[str, str]  # by legend
@@ -34,12 +37,17 @@ Sections = Mapping[str, Sequence[Sequence[Panel]]]
 
 def _field(panel: Panel) -> Json:
     colours = ("orange", "red")[2 - len(panel.limits) :]
-    steps = [{"color": "green" if panel.limits else "blue", "value": None}]
+    if panel.limits:
+        base_colour = "green"
+        limit_lines = "dashed"
+    else:
+        base_colour = "blue"
+        limit_lines = "off"
+    steps = [{"color": base_colour, "value": None}]
     limits = [{"color": colour, "value": limit} for colour, limit in zip(colours, panel.limits, strict=True)]
     field: Json = {"unit": panel.unit, "thresholds": {"mode": "absolute", "steps": [*steps, *limits]}}
     if panel.type == "timeseries":
-        lines = {"mode": "dashed" if panel.limits else "off"}
-        custom = {"fillOpacity": 10, "axisSoftMin": 0, "thresholdsStyle": lines}
+        custom = {"fillOpacity": 10, "axisSoftMin": 0, "thresholdsStyle": {"mode": limit_lines}}
         return field | {"color": {"mode": "palette-classic"}, "custom": custom}
     if panel.type == "bargauge":  # or a lone bar would have no name, and the smallest no length
         (legend,) = panel.queries
@@ -70,7 +78,10 @@ def _laid_out(sections: Sections) -> Iterator[Json]:
         yield {"type": "row", "title": title, "collapsed": False, "gridPos": {"x": 0, "y": top, "w": _WIDTH, "h": 1}}
         top += 1
         for line in lines:
-            width, height = _WIDTH // len(line), 4 if all(it.type == "stat" for it in line) else 8
+            width = _WIDTH // len(line)
+            height = 8
+            if all(panel.type == "stat" for panel in line):
+                height = 4
             for index, panel in enumerate(line):
                 yield _panel(panel) | {"gridPos": {"x": index * width, "y": top, "w": width, "h": height}}
             top += height
@@ -80,7 +91,7 @@ def _variable(label: str, selector: str) -> Json:
     return {
         "type": "query",
         "name": label,
-        "label": "service" if label == "job" else label,
+        "label": _VARIABLE_TITLES.get(label, label),
         "datasource": _SOURCE,
         "query": f"label_values({selector}, {label})",
         "refresh": 2,  # whenever the time range changes
@@ -93,7 +104,7 @@ def _variable(label: str, selector: str) -> Json:
 
 
 def dashboard(name: str, title: str, sections: Sections, variables: Mapping[str, str]) -> Json:
-    """`variables` gives each label a selector that finds its values."""
+    """A whole dashboard. `variables` gives each label a selector that finds its values."""
     source = {"type": "datasource", "name": "datasource", "label": "source", "query": "prometheus"}
     return {
         "uid": f"{_TAG}-{name}",
@@ -104,6 +115,6 @@ def dashboard(name: str, title: str, sections: Sections, variables: Mapping[str,
         "refresh": "1m",
         "time": {"from": "now-1h", "to": "now"},
         "links": [{"type": "dashboards", "title": "Agents", "tags": [_TAG], "includeVars": True, "keepTime": True}],
-        "templating": {"list": [source, *(_variable(*it) for it in variables.items())]},
+        "templating": {"list": [source, *(_variable(label, selector) for label, selector in variables.items())]},
         "panels": [{"id": index, **panel} for index, panel in enumerate(_laid_out(sections), 1)],
     }

@@ -35,10 +35,14 @@ def rate_of(counter: Series) -> Series:
 
 @dataclass(frozen=True)
 class Names:
+    """The catalog's series and the recorded ones, under one metric prefix."""
+
     prefix: str
 
     def raw(self, metric: catalog.Metric) -> Series:
-        name = f"{metric.name.removesuffix('_total')}_total" if metric.type == "counter" else metric.name
+        name = metric.name
+        if metric.type == "counter":
+            name = f"{name.removesuffix('_total')}_total"
         return self._series("{}_" + name, *metric.labels)
 
     def rate(self, metric: catalog.Metric) -> Series:

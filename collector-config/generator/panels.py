@@ -4,7 +4,9 @@ from grafana import Panel
 from promql import Series, growth, mean, quantile, share, total
 
 VARIABLES = ("job", "env", "tenant", "agent")
-MINUTE, HOUR = 60, 3600
+MINUTE = 60
+HOUR = 3600
+_PERIOD_NAMES = {MINUTE: "a minute", HOUR: "an hour"}
 _BARS = 15
 
 
@@ -22,7 +24,10 @@ def legend(*by: str) -> str:
 
 def count(title: str, counter: Series, unit: str = "short", *, is_bad: bool = False) -> Panel:
     query = f"{_rounded(total(in_range(counter)), unit)} or vector(0)"
-    return Panel("stat", title, {title: query}, unit, "In the time range.", (1,) if is_bad else ())
+    limits: tuple[float, ...] = ()
+    if is_bad:
+        limits = (1,)
+    return Panel("stat", title, {title: query}, unit, "In the time range.", limits)
 
 
 def percentage(title: str, part: Series, whole: Series, *limits: float) -> Panel:
@@ -40,8 +45,8 @@ def level(title: str, gauge: Series, *by: str, unit: str = "short") -> Panel:
 
 
 def flow(title: str, rate: Series, *by: str, per: int = MINUTE, unit: str = "short") -> Panel:
-    query, period = f"{total(chosen(rate), *by)} * {per}", "an hour" if per == HOUR else "a minute"
-    return Panel("timeseries", f"{title}, {period}", {legend(*by): query}, unit, "Averaged over 5 minutes.")
+    query = f"{total(chosen(rate), *by)} * {per}"
+    return Panel("timeseries", f"{title}, {_PERIOD_NAMES[per]}", {legend(*by): query}, unit, "Averaged over 5 minutes.")
 
 
 def ratio(title: str, part: Series, whole: Series, *by: str, limits: tuple[float, ...] = ()) -> Panel:
@@ -50,7 +55,7 @@ def ratio(title: str, part: Series, whole: Series, *by: str, limits: tuple[float
 
 
 def percentiles(title: str, histogram: Series, *by: str, ranks: tuple[int, ...] = (95,), unit: str = "ms") -> Panel:
-    queries = {f"p{it} {legend(*by)}".strip(): quantile(it / 100, chosen(histogram), "5m", *by) for it in ranks}
+    queries = {f"p{rank} {legend(*by)}".strip(): quantile(rank / 100, chosen(histogram), "5m", *by) for rank in ranks}
     description = "Over 5 minutes, interpolated between bucket bounds. Each dot opens a trace."
     return Panel("timeseries", title, queries, unit, description, exemplars=True)
 
@@ -69,5 +74,7 @@ def negative_share(title: str, histogram: Series, *by: str) -> Panel:
 
 
 def _rounded(query: str, unit: str) -> str:
-    """`increase()` extrapolates, which gives fractions of a run."""
-    return f"round({query})" if unit == "short" else query
+    """Round a query for a count, since `increase()` extrapolates and so gives fractions of a run."""
+    if unit == "short":
+        return f"round({query})"
+    return query

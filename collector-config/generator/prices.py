@@ -10,6 +10,8 @@ from agent_otel._model.usage import Usage
 
 
 class TokenPrice(NamedTuple):
+    """The price of one series of the token counters."""
+
     model: str
     direction: str
     type: str
@@ -18,7 +20,8 @@ class TokenPrice(NamedTuple):
 
 def token_prices(path: Path) -> list[TokenPrice]:
     """A counter does not say how long each prompt was, so the lowest tier applies."""
-    file, document = price_file(path), read_mapping(str(path))
+    file = price_file(path)
+    document = read_mapping(str(path))
     prices = []
     for model in {**(document.get("models") or {}), **(document.get("aliases") or {})}:  # labels keep their case
         name = model.strip().lower()

@@ -1,4 +1,4 @@
-"""Queries that stay right when series are born, reset and left behind."""
+"""Builds PromQL queries that stay right when series appear, reset or are left behind by a dead process."""
 
 from dataclasses import dataclass, replace
 
@@ -8,6 +8,8 @@ SILENCE_SECONDS = 150
 
 @dataclass(frozen=True)
 class Series:
+    """A metric's name, its labels and any matchers. As a string it is a PromQL selector."""
+
     name: str
     labels: tuple[str, ...] = ()  # besides `job` and `instance`
     matchers: tuple[str, ...] = ()
@@ -20,14 +22,18 @@ class Series:
         return replace(self, name=f"{self.name}_{suffix}")
 
     def __str__(self) -> str:
-        return f"{self.name}{{{', '.join(self.matchers)}}}" if self.matchers else self.name
+        if not self.matchers:
+            return self.name
+        return f"{self.name}{{{', '.join(self.matchers)}}}"
 
 
 def total(vector: Series | str, *by: str) -> str:
     inside = str(vector)
     if "\n" in inside:
         inside = "\n  " + inside.replace("\n", "\n  ") + "\n"
-    return f"sum by ({', '.join(by)}) ({inside})" if by else f"sum({inside})"
+    if not by:
+        return f"sum({inside})"
+    return f"sum by ({', '.join(by)}) ({inside})"
 
 
 def growth(counter: Series, window: str) -> str:
@@ -47,7 +53,7 @@ def growth(counter: Series, window: str) -> str:
 
 
 def share(part: Series | str, whole: Series | str, *by: str) -> str:
-    """0 where the part has no series yet, and nothing where the whole is 0."""
+    """The ratio of a part to its whole: 0 where the part has no series yet, and nothing where the whole is 0."""
     return f"({total(part, *by)} or 0 * {total(whole, *by)})\n/ ({total(whole, *by)} > 0)"
 
 
@@ -56,23 +62,24 @@ def alive(series: Series) -> str:
 
 
 def running(started: Series, ended: Series) -> str:
-    """Subtracted within each process, so that one that died takes its unfinished operations with it."""
+    """Started minus ended, within each process, so that a dead one's unfinished operations drop out."""
     process = ("job", "instance", *started.labels)
     starts = total(alive(started), *process)
     return total(f"clamp_min(\n  {starts}\n  - {total(ended, *process)},\n  0\n)\nor {starts}", "job", *started.labels)
 
 
 def quantile(rank: float, histogram: Series, window: str, *by: str) -> str:
-    """Nothing, rather than NaN, where there was no measurement."""
+    """A histogram's quantile. Where there was no measurement it gives nothing, rather than NaN."""
     return f"histogram_quantile({rank}, {total(growth(histogram.part('bucket'), window), *by, 'le')}) > -Inf"
 
 
 def mean(histogram: Series, window: str, *by: str) -> str:
-    """`increase()` would take a negative value for a reset of the sum, so the count says when there was one."""
+    """A histogram's mean. `increase()` would take a negative value for a reset, so resets are read from the count."""
 
     def change(part: str) -> str:
         series = histogram.part(part)
-        last, was_reset = f"last_over_time({series}[{window}])", f"resets({histogram.part('count')}[{window}]) > 0"
+        last = f"last_over_time({series}[{window}])"
+        was_reset = f"resets({histogram.part('count')}[{window}]) > 0"
         return total(f"{last} - {series} offset {window}\n  unless {was_reset}\nor {last}", *by)
 
     return f"{change('sum')}\n/ ({change('count')} > 0)"

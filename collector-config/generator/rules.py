@@ -18,14 +18,15 @@ def _record(series: Series, expression: str) -> Rule:
 
 
 def _rates(names: Names) -> Iterator[Rule]:
-    for counter in (*(names.raw(it) for it in catalog.METRICS if it.type == "counter"), *HEALTH_COUNTERS):
+    for counter in (*(names.raw(metric) for metric in catalog.METRICS if metric.type == "counter"), *HEALTH_COUNTERS):
         yield _record(rate_of(counter), f"{total(growth(counter, '5m'), 'job', *counter.labels)} / 300")
 
 
 def _operations(names: Names) -> Iterator[Rule]:
     for kind, family in catalog.FAMILIES.items():
         yield _record(names.running(kind), running(names.raw(family.started), names.raw(family.ended)))
-        ended, ratio = names.rate(family.ended), names.error_ratio(kind)
+        ended = names.rate(family.ended)
+        ratio = names.error_ratio(kind)
         yield _record(ratio, share(ended.where('status="error"'), ended, "job", *ratio.labels))
     duration = names.raw(catalog.FAMILIES["agent"].duration)
     yield _record(names.agent_p95, quantile(0.95, duration, "5m", "job", *names.agent_p95.labels))
@@ -48,9 +49,13 @@ class _Dumper(yaml.SafeDumper):
     """Writes a query of several lines as a block."""
 
 
-_Dumper.add_representer(
-    str, lambda dumper, text: dumper.represent_scalar("tag:yaml.org,2002:str", text, "|" if "\n" in text else None)
-)
+def _represent_text(dumper: _Dumper, text: str) -> yaml.ScalarNode:
+    if "\n" in text:
+        return dumper.represent_scalar("tag:yaml.org,2002:str", text, style="|")
+    return dumper.represent_str(text)
+
+
+_Dumper.add_representer(str, _represent_text)
 
 
 def rules_file(names: Names, prices: list[TokenPrice]) -> str:

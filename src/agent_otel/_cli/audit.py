@@ -1,4 +1,4 @@
-"""`agent-otel audit`."""
+"""`agent-otel audit`: commands that verify, read and purge the audit chain."""
 
 import contextlib
 import sys
@@ -14,6 +14,8 @@ from agent_otel._model.values import Json, as_text, cut
 
 ChainArgument = Annotated[str | None, typer.Argument(help="A file or a PostgreSQL URL. By default OTEL_AGENT_AUDIT.")]
 _BAR_STEPS = 1000
+_VALUE_LENGTH = 100
+_HASH_LENGTH = 25
 _IN_COLUMNS = ("type", "id", "parent_id", "ts", "name", "agent", "status", "ended_at")
 
 
@@ -42,13 +44,16 @@ def verify(
         )
     sentence = f"Record {found.bad_record} is bad: {found.problem}"
     if found.is_valid:
-        signed = "signatures good" if public_key else "signatures not checked"
+        signed = "signatures not checked"
+        if public_key:
+            signed = "signatures good"
         counts = f"{found.records:,} records, {found.purged:,} purged, {found.gaps:,} gaps, {signed}"
         sentence = f"Valid: {counts}. Head {found.head}"
     report(found, sentence, format)
     if found.half_written_bytes and format is not Format.json:
         write("The last line is half-written, as a crash leaves it. The next writer removes it, and records that")
-    raise typer.Exit(not found.is_valid)
+    if not found.is_valid:
+        raise typer.Exit(1)
 
 
 def head(chain: ChainArgument = None, format: FormatOption = Format.terminal) -> None:
@@ -72,9 +77,12 @@ def show(
         write_json(runs)
         return
     for run in runs:
-        named = f", correlation id {run.correlation_id}" if run.correlation_id not in (None, run.trace_id) else ""
-        purged = f"; {run.purged} of its {len(run.sequences)} records purged" if run.purged else ""
-        write(escaped(f"Run {run.id}, trace {run.trace_id}{named}{purged}", format))
+        heading = f"Run {run.id}, trace {run.trace_id}"
+        if run.correlation_id not in (None, run.trace_id):
+            heading += f", correlation id {run.correlation_id}"
+        if run.purged:
+            heading += f"; {run.purged} of its {len(run.sequences)} records purged"
+        write(escaped(heading, format))
         write()
         if run.entries:
             write_table(("time", "type", "name", "status", "details"), map(_row, run.entries), format)
@@ -82,10 +90,18 @@ def show(
 
 
 def _row(entry: Mapping[str, Json]) -> tuple[Json, ...]:
-    shown = (key for key in entry if key not in _IN_COLUMNS and key.removesuffix("_hash") not in entry.keys() - {key})
-    details = " ".join(f"{key}={cut(as_text(entry[key]), 25 if key.endswith('_hash') else 100)}" for key in shown)
-    status = entry.get("status") or ("unfinished" if "id" in entry else None)
-    return entry.get("ts"), entry.get("type"), entry.get("name"), status, details
+    details = []
+    for key, value in entry.items():
+        if key in _IN_COLUMNS:
+            continue
+        if not key.endswith("_hash"):
+            details.append(f"{key}={cut(as_text(value), _VALUE_LENGTH)}")
+        elif key.removesuffix("_hash") not in entry:  # a hash is shown only in place of its value
+            details.append(f"{key}={cut(as_text(value), _HASH_LENGTH)}")
+    status = entry.get("status") or None
+    if status is None and "id" in entry:
+        status = "unfinished"
+    return entry.get("ts"), entry.get("type"), entry.get("name"), status, " ".join(details)
 
 
 def keygen(
@@ -111,8 +127,9 @@ def purge(
     """Drop the bodies of records for good. The purge is recorded, and the chain still verifies."""
 
     def run(dry_run: bool) -> int:
-        rule = {"older_than_days": older_than_days, "trace_id": trace_id, "all": everything}
-        return audit.purge(chain, key=key, dry_run=dry_run, **rule)  # type: ignore[arg-type]
+        return audit.purge(
+            chain, key=key, dry_run=dry_run, older_than_days=older_than_days, trace_id=trace_id, all=everything
+        )
 
     with _explained():
         if not yes and (count := run(dry_run=True)):

@@ -18,9 +18,9 @@ _WAIT_SECONDS = 3
 AGENT_COLUMNS = ("id", "agent", "state", "host", "age", "operation", "tokens", "cost")
 
 
-def agent_row(it: RunningAgent) -> tuple[str | None, ...]:
-    spend = f"{it.input_tokens + it.output_tokens:,}", dollars(it.cost_usd, it.unpriced_requests)
-    return it.id, it.agent, it.state, it.host, duration(it.age_seconds * 1000), it.operation, *spend
+def agent_row(agent: RunningAgent) -> tuple[str | None, ...]:
+    spend = f"{agent.input_tokens + agent.output_tokens:,}", dollars(agent.cost_usd, agent.unpriced_requests)
+    return agent.id, agent.agent, agent.state, agent.host, duration(agent.age_seconds * 1000), agent.operation, *spend
 
 
 def ps(store: StoreOption = None, format: FormatOption = Format.terminal) -> None:
@@ -39,7 +39,8 @@ def _signal(
     ids: Sequence[str], type: SignalType, text: str | None, store: str | None, wait: float, format: Format
 ) -> None:
     with opened(store, writes=True) as source:
-        registry, deadline = registry_of(source), time.monotonic() + wait
+        registry = registry_of(source)
+        deadline = time.monotonic() + wait
         outcomes = {sent.agent_id: registry.outcome(sent, deadline) for sent in registry.send(ids, type, text)}
     if format is Format.json:
         write_json([{"id": agent_id, "signal": type, "outcome": outcome} for agent_id, outcome in outcomes.items()])

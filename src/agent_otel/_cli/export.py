@@ -1,4 +1,4 @@
-"""`agent-otel export`."""
+"""`agent-otel export`: writes the store's events as JSON Lines, Turtle or Markdown."""
 
 import contextlib
 import enum
@@ -18,6 +18,8 @@ from agent_otel._readers import store_access
 
 
 class ExportFormat(enum.StrEnum):
+    """The values of this command's `--format`."""
+
     jsonl = "jsonl"
     turtle = "turtle"
     markdown = "markdown"
@@ -66,4 +68,5 @@ def _write(lines: Iterable[str], path: str | None, store_path: str) -> None:
 
 
 def _private(path: str, flags: int) -> int:
+    """Open a file so that, if it is new, only its owner can read it."""
     return os.open(path, flags, 0o600)

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
 import typer
@@ -21,12 +22,50 @@ _MAX_INDENT = 20
 
 
 class _Line(NamedTuple):
+    """One line of a session's tree: a turn, an operation, or an event such as a decision."""
+
     id: str
     parent_id: str | None
     text: str
     milliseconds: float | None = None
     note: str = ""
-    spend: OperationRecord | TurnRecord | None = None
+    operation: OperationRecord | None = None
+
+
+@dataclass
+class _Spend:
+    """The tokens and cost of an operation and all beneath it."""
+
+    input_tokens: int = 0
+    output_tokens: int = 0
+    cost_usd: float = 0
+    priced_calls: int = 0
+    unpriced_calls: int = 0
+
+    def add_call(self, operation: OperationRecord) -> None:
+        self.input_tokens += operation.input_tokens
+        self.output_tokens += operation.output_tokens
+        if operation.cost_usd is None:
+            self.unpriced_calls += 1
+        else:
+            self.cost_usd += operation.cost_usd
+            self.priced_calls += 1
+
+    def add(self, other: "_Spend") -> None:
+        self.input_tokens += other.input_tokens
+        self.output_tokens += other.output_tokens
+        self.cost_usd += other.cost_usd
+        self.priced_calls += other.priced_calls
+        self.unpriced_calls += other.unpriced_calls
+
+    def cells(self) -> tuple[str, str, str]:
+        if self.priced_calls:
+            cost = dollars(self.cost_usd, self.unpriced_calls)
+        elif self.unpriced_calls:
+            cost = dollars(None)
+        else:
+            return "", "", ""
+        return f"{self.input_tokens:,}", f"{self.output_tokens:,}", cost
 
 
 def show(
@@ -36,10 +75,12 @@ def show(
 ) -> None:
     """Show a session as a tree, with time, tokens and cost."""
     with opened(store) as source:
-        latest = [] if session else source.list_sessions(limit=1)
-        if not session and not latest:
-            fail("the store holds no session yet")
-        detail = source.get_session_detail(session or latest[0].id)
+        if not session:
+            latest = source.list_sessions(limit=1)
+            if not latest:
+                fail("the store holds no session yet")
+            session = latest[0].id
+        detail = source.get_session_detail(session)
     if format is Format.json:
         write_json(detail)
         return
@@ -51,51 +92,66 @@ def show(
         write("The session goes on; `agent-otel events --session` shows the latest.")
 
 
-def _heading(it: SessionRecord) -> str:
-    where = "/".join(filter(None, (it.team, it.project)))
-    totals = f"{it.input_tokens:,} tokens in, {it.output_tokens:,} out, {dollars(it.cost_usd, it.unpriced_requests)}"
-    fork = it.forked_from and f"fork of {it.forked_from}"
-    parts = (f"Session {it.id}", where, fork, it.status, clock(it.started_at), totals)
+def _heading(session: SessionRecord) -> str:
+    parts = [f"Session {session.id}", "/".join(filter(None, (session.team, session.project)))]
+    if session.forked_from:
+        parts.append(f"fork of {session.forked_from}")
+    cost = dollars(session.cost_usd, session.unpriced_requests)
+    totals = f"{session.input_tokens:,} tokens in, {session.output_tokens:,} out, {cost}"
+    parts += [session.status, clock(session.started_at), totals]
     return " · ".join(filter(None, parts))
 
 
 def _rows(detail: SessionDetail, format: Format) -> Iterator[tuple[object, ...]]:
     tree = list(depth_first(_lines(detail)))
-    # An operation shows the sum of all beneath it: tokens in and out, cost, priced and unpriced calls.
-    sums = defaultdict[str | None, list[float]](lambda: [0] * 5)
-    for line, _ in reversed(tree):
-        if isinstance(own := line.spend, OperationRecord) and (own.usage or own.cost_usd):
-            is_priced = own.cost_usd is not None
-            added = (own.input_tokens, own.output_tokens, own.cost_usd or 0, is_priced, not is_priced)
-            sums[line.id] = [a + b for a, b in zip(sums[line.id], added, strict=True)]
-        sums[line.parent_id] = [a + b for a, b in zip(sums[line.parent_id], sums[line.id], strict=True)]
+    spends = defaultdict[str | None, _Spend](_Spend)
+    for line, _ in reversed(tree):  # children before their parents
+        if line.operation is not None and (line.operation.usage or line.operation.cost_usd):
+            spends[line.id].add_call(line.operation)
+        spends[line.parent_id].add(spends[line.id])
+    indent = "  "
+    if format is Format.markdown:
+        indent = "\u2003"  # an em space, since Markdown drops ordinary ones
     for line, depth in tree:
-        tokens_in, tokens_out, cost, priced, unpriced = sums[line.id]
-        figures = (f"{tokens_in:,}", f"{tokens_out:,}", dollars(cost if priced else None, int(unpriced)))
-        indent = ("\u2003" if format is Format.markdown else "  ") * min(depth, _MAX_INDENT)
-        text = indent + cut(line.text, _TEXT_LENGTH)
-        note = cut(line.note, _TEXT_LENGTH)
-        yield text, duration(line.milliseconds), *(figures if priced or unpriced else ("", "", "")), note
+        text = indent * min(depth, _MAX_INDENT) + cut(line.text, _TEXT_LENGTH)
+        yield text, duration(line.milliseconds), *spends[line.id].cells(), cut(line.note, _TEXT_LENGTH)
 
 
 def _lines(detail: SessionDetail) -> list[_Line]:
-    timed = []
-    for turn in detail.turns:
-        took = (turn.ended_at - turn.started_at).total_seconds() * 1000 if turn.ended_at else None
-        said = "" if turn.input is None else f": {as_text(turn.input)}"
-        timed.append((turn.started_at, _Line(turn.id, None, f"turn {turn.index + 1}{said}", took)))
-    ids = {operation.id for operation in detail.operations}
-    for it in detail.operations:
-        note = ": ".join(filter(None, (it.status, it.error_type, it.error_message))) if it.status != "ok" else ""
-        parent_id = it.parent_id if it.parent_id in ids else it.turn_id
-        timed.append((it.started_at, _Line(it.id, parent_id, f"{it.kind} {it.name or ''}", it.duration_ms, note, it)))
-    for event in detail.events:
-        if event.type in FACT_TYPES:
-            chosen = (
-                f" → {as_text(event.fields['chosen'])}" if event.type == "decision" and "chosen" in event.fields else ""
-            )
-            timed.append((event.timestamp, _Line(event.id, event.operation_id, f"{event.type}: {event.name}{chosen}")))
+    """A session's lines, in order of time."""
+    operation_ids = {operation.id for operation in detail.operations}
+    timed = [(turn.started_at, _turn_line(turn)) for turn in detail.turns]
+    timed += [(operation.started_at, _operation_line(operation, operation_ids)) for operation in detail.operations]
+    timed += [(event.timestamp, _event_line(event)) for event in detail.events if event.type in FACT_TYPES]
     return [line for _, line in sorted(timed, key=lambda pair: pair[0])]
+
+
+def _turn_line(turn: TurnRecord) -> _Line:
+    text = f"turn {turn.index + 1}"
+    if turn.input is not None:
+        text += f": {as_text(turn.input)}"
+    milliseconds = None
+    if turn.ended_at:
+        milliseconds = (turn.ended_at - turn.started_at).total_seconds() * 1000
+    return _Line(turn.id, None, text, milliseconds)
+
+
+def _operation_line(operation: OperationRecord, operation_ids: set[str]) -> _Line:
+    note = ""
+    if operation.status != "ok":
+        note = ": ".join(filter(None, (operation.status, operation.error_type, operation.error_message)))
+    parent_id = operation.parent_id
+    if parent_id not in operation_ids:
+        parent_id = operation.turn_id
+    text = f"{operation.kind} {operation.name or ''}"
+    return _Line(operation.id, parent_id, text, operation.duration_ms, note, operation)
+
+
+def _event_line(event: EventRecord) -> _Line:
+    text = f"{event.type}: {event.name}"
+    if event.type == "decision" and "chosen" in event.fields:
+        text += f" → {as_text(event.fields['chosen'])}"
+    return _Line(event.id, event.operation_id, text)
 
 
 def explain(
@@ -110,8 +166,8 @@ def explain(
         write_json(explanation)
         return
 
-    def row(it: EventRecord) -> tuple[object, ...]:
-        return it.id, clock(it.timestamp), it.type, it.agent, it.name, cut(summary_of(it), 200)
+    def row(cause: EventRecord) -> tuple[object, ...]:
+        return cause.id, clock(cause.timestamp), cause.type, cause.agent, cause.name, cut(summary_of(cause), 200)
 
     head = ("id", "time", "type", "agent", "name", "detail")
     write_table(head, map(row, explanation.chain), format)

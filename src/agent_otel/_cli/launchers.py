@@ -61,13 +61,21 @@ def status(format: FormatOption = Format.terminal) -> None:
     if format is Format.json:
         write_json(report)
     else:
-        write_table(("setting", "value", "from"), ((it.name, it.value, it.source) for it in report.settings), format)
+        settings = ((setting.name, setting.value, setting.source) for setting in report.settings)
+        write_table(("setting", "value", "from"), settings, format)
         write()
-        routes = ((it.signal, it.exporter, it.protocol, it.url, it.answer) for it in report.destinations)
+        routes = (
+            (route.signal, route.exporter, route.protocol, route.url, route.answer) for route in report.destinations
+        )
         write_table(("signal", "exporter", "protocol", "where", "answer"), routes, format)
         write()
         lines = [f"Sampler: {report.sampler}", f"Instrumentors: {', '.join(report.instrumentors) or 'none'}"]
         lines += [f"Note: {note}" for note in report.notes] + [f"Fault: {fault}" for fault in report.faults]
-        for line in lines if report.faults else (*lines, "No fault found."):
-            write(f"- {escaped(line, format)}" if format is Format.markdown else line)
-    raise typer.Exit(1 if report.faults else 0)
+        if not report.faults:
+            lines.append("No fault found.")
+        for line in lines:
+            if format is Format.markdown:
+                line = f"- {escaped(line, format)}"
+            write(line)
+    if report.faults:
+        raise typer.Exit(1)

@@ -1,4 +1,4 @@
-"""The `agent-otel` command. It is installed with the base package, so it starts without the extra."""
+"""The entry point of `agent-otel`. It comes with the base package, so it must start without the extra and say so."""
 
 import sys
 

@@ -1,4 +1,7 @@
-"""`agent-otel monitor`. Stored text is always wrapped in `Text`, or Textual would read markup in it."""
+"""`agent-otel monitor`: a live view of agents and sessions in the terminal.
+
+Stored text is always wrapped in `Text`, or Textual would read markup in it.
+"""
 
 import contextlib
 import threading
@@ -14,6 +17,7 @@ from textual.screen import ModalScreen
 from textual.widgets import DataTable, Footer, Input, Static
 
 from agent_otel._cli.control import AGENT_COLUMNS, agent_row
+from agent_otel._cli.output import cell_text
 from agent_otel._control.agents import SignalType
 from agent_otel._control.registry import OUTCOMES, registry_of
 from agent_otel._model.values import as_text, cut, printable
@@ -29,16 +33,20 @@ Rows = Mapping[str, Sequence[object]]
 
 
 class _Table(DataTable[Text]):
+    """A table that is redrawn from a mapping of rows, and keeps its cursor on the same record."""
+
     def __init__(self, id: str, columns: Sequence[str]) -> None:
         super().__init__(id=id, cursor_type="row")
-        self.border_title, self._titles, self._shown = id.capitalize(), columns, dict[str, Sequence[object]]()
+        self.border_title = id.capitalize()
+        self._titles = columns
+        self._shown: Rows = {}
         self._widths = [len(title) for title in columns]
 
     def on_mount(self) -> None:
         self._fill({})
 
     def _fill(self, rows: Rows) -> None:
-        """Textual's own measuring comes later, and a cell that is drawn before then stays clipped: $0.05 as $0.0."""
+        """Draw the rows, at widths that we measure. Textual measures too late, and would clip $0.05 to $0.0."""
         texts = {key: [_cell(value) for value in row] for key, row in rows.items()}
         for row in texts.values():
             self._widths = [max(width, cell.cell_len) for width, cell in zip(self._widths, row, strict=True)]
@@ -50,15 +58,22 @@ class _Table(DataTable[Text]):
 
     @property
     def chosen(self) -> str | None:
-        return list(self._shown)[self.cursor_row] if self.show_cursor and self.cursor_row < len(self._shown) else None
+        """The key of the row under the cursor."""
+        if not self.show_cursor or self.cursor_row >= len(self._shown):
+            return None
+        return list(self._shown)[self.cursor_row]
 
     def show(self, rows: Rows) -> None:
-        """The cursor stays on its row, wherever that has moved."""
+        """Replace the rows. The cursor stays on its row, wherever that has moved."""
         if list(rows.items()) == list(self._shown.items()):
             return
-        chosen, left, top, self._shown = self.chosen, self.scroll_x, self.scroll_y, dict(rows)
+        chosen = self.chosen
+        left = self.scroll_x
+        top = self.scroll_y
+        self._shown = dict(rows)
         self._fill(rows)
-        self.scroll_x, self.scroll_y = left, top
+        self.scroll_x = left
+        self.scroll_y = top
         if chosen is not None and chosen in rows:
             self.move_cursor(row=list(rows).index(chosen), scroll=False)
         elif chosen is not None and self.id == "agents":  # or the next key would signal some other agent
@@ -71,6 +86,8 @@ class _Table(DataTable[Text]):
 
 
 class _Question(ModalScreen[str | None]):
+    """A dialog that asks for one line of text. Escape answers None."""
+
     BINDINGS: ClassVar[list[BindingType]] = [("escape", "dismiss", "Cancel")]
     DEFAULT_CSS = "_Question { align: center middle } _Question Input { width: 80%; border: round $accent }"
 
@@ -88,6 +105,8 @@ class _Question(ModalScreen[str | None]):
 
 
 class Monitor(App[None]):
+    """The application: tables of agents, sessions and turns, which a thread keeps reading from the store."""
+
     ENABLE_COMMAND_PALETTE = False
     CSS = "DataTable { height: 1fr; border: round $secondary } DataTable:focus { border: round $accent }"
     BINDINGS: ClassVar[list[BindingType]] = [
@@ -102,14 +121,17 @@ class Monitor(App[None]):
 
     def __init__(self, location: str | None, limit: int) -> None:
         super().__init__()
-        self._location, self._limit = location, limit
+        self._location = location
+        self._limit = limit
         self._agents = _Table("agents", ("", *AGENT_COLUMNS))
         self._sessions = _Table("sessions", ("id", "status", "started", "turns", "tools", "errors", "tokens", "cost"))
         self._turns = _Table("turns", ("turn", "started", "tools", "tokens", "cost", "input"))
-        self._message, self._problem = Static(id="message"), Static(id="problem")
+        self._message = Static(id="message")
+        self._problem = Static(id="problem")
         self._marked: set[str] = set()
         self._open_session: str | None = None
-        self._wake, self._stop = threading.Event(), threading.Event()
+        self._wake = threading.Event()
+        self._stop = threading.Event()
 
     def compose(self) -> ComposeResult:
         yield from (self._agents, self._sessions, self._turns, self._problem, self._message, Footer())
@@ -127,7 +149,8 @@ class Monitor(App[None]):
 
     def _keep_reading(self) -> None:
         store = None
-        with contextlib.suppress(RuntimeError), contextlib.ExitStack() as opened:  # the former once the app has quit
+        # `call_from_thread` raises RuntimeError once the app has quit.
+        with contextlib.suppress(RuntimeError), contextlib.ExitStack() as opened:
             while not self._stop.is_set():
                 try:
                     if store is None:
@@ -141,25 +164,38 @@ class Monitor(App[None]):
                 self._wake.clear()
 
     def _read(self, store: TelemetryStore) -> tuple[Rows, Rows, Rows, str | None]:
-        agents = {it.id: ("*" * (it.id in self._marked), *agent_row(it)) for it in registry_of(store).agents()}
-        sessions = {it.id: _session_row(it) for it in store.list_sessions(limit=self._limit)}
-        session_id = self._open_session if self._open_session in sessions else None
-        turns = store.get_session_detail(session_id).turns if session_id is not None else ()
-        return agents, sessions, {it.id: _turn_row(it) for it in turns}, session_id
+        """The rows of the three tables, and the id of the session whose turns those are."""
+        agents = {}
+        for agent in registry_of(store).agents():
+            mark = ""
+            if agent.id in self._marked:
+                mark = "*"
+            agents[agent.id] = (mark, *agent_row(agent))
+        sessions = {session.id: _session_row(session) for session in store.list_sessions(limit=self._limit)}
+        session_id = self._open_session
+        if session_id is None or session_id not in sessions:
+            return agents, sessions, {}, None
+        turns = {turn.id: _turn_row(turn) for turn in store.get_session_detail(session_id).turns}
+        return agents, sessions, turns, session_id
 
     def _show(self, agents: Rows, sessions: Rows, turns: Rows, session_id: str | None) -> None:
         self._marked &= agents.keys()
         self._problem.update("")
-        self._turns.border_title = Text(f"Turns of {printable(session_id)}" if session_id else "Turns")
+        title = "Turns"
+        if session_id:
+            title += f" of {printable(session_id)}"
+        self._turns.border_title = Text(title)
         for table, rows in ((self._agents, agents), (self._sessions, sessions), (self._turns, turns)):
             table.show(rows)
 
     def action_mark(self) -> None:
-        self._marked ^= set(filter(None, [self._agents.chosen]))
+        if agent := self._agents.chosen:
+            self._marked ^= {agent}
         self._wake.set()
 
     def action_connect(self) -> None:
-        marked, self._marked = sorted(self._marked), set()
+        marked = sorted(self._marked)
+        self._marked = set()
         self._send(marked, "connect")
 
     def action_signal(self, type: SignalType) -> None:
@@ -181,9 +217,12 @@ class Monitor(App[None]):
     def _send(self, agents: list[str], type: SignalType, text: str | None = None) -> None:
         try:
             with open_existing(self._location) as store:
-                registry, deadline = registry_of(store), time.monotonic() + _WAIT_SECONDS
+                registry = registry_of(store)
+                deadline = time.monotonic() + _WAIT_SECONDS
                 sent = registry.send(agents, type, text)
-                said = "; ".join(f"{it.agent_id}: {type} {OUTCOMES[registry.outcome(it, deadline)]}" for it in sent)
+                said = "; ".join(
+                    f"{signal.agent_id}: {type} {OUTCOMES[registry.outcome(signal, deadline)]}" for signal in sent
+                )
         except (StoreError, ValueError) as error:
             said = str(error)
         self._wake.set()
@@ -195,17 +234,25 @@ class Monitor(App[None]):
 
 
 def _cell(value: object) -> Text:
-    text = cut(printable("" if value is None else str(value)), 80)
+    text = cut(printable(cell_text(value)), 80)
     return Text(text, _STYLES.get(text, ""))
 
 
-def _spend(it: SessionRecord | TurnRecord) -> tuple[str, str]:
-    return f"{it.input_tokens + it.output_tokens:,}", dollars(it.cost_usd, it.unpriced_requests)
+def _spend(record: SessionRecord | TurnRecord) -> tuple[str, str]:
+    return f"{record.input_tokens + record.output_tokens:,}", dollars(record.cost_usd, record.unpriced_requests)
 
 
-def _session_row(it: SessionRecord) -> tuple[object, ...]:
-    return cut(it.id, 40), it.status, clock(it.started_at), it.turn_count, it.tool_calls, it.errors, *_spend(it)
+def _session_row(session: SessionRecord) -> tuple[object, ...]:
+    return (
+        cut(session.id, 40),
+        session.status,
+        clock(session.started_at),
+        session.turn_count,
+        session.tool_calls,
+        session.errors,
+        *_spend(session),
+    )
 
 
-def _turn_row(it: TurnRecord) -> tuple[object, ...]:
-    return it.index + 1, clock(it.started_at), it.tool_calls, *_spend(it), it.input and as_text(it.input)
+def _turn_row(turn: TurnRecord) -> tuple[object, ...]:
+    return turn.index + 1, clock(turn.started_at), turn.tool_calls, *_spend(turn), turn.input and as_text(turn.input)

@@ -1,4 +1,4 @@
-"""What the commands on the store have in common."""
+"""The options and error handling that the store's commands share."""
 
 import contextlib
 import functools
@@ -35,6 +35,7 @@ _FILTERS = {
 
 @contextlib.contextmanager
 def explained() -> Iterator[None]:
+    """Turn a store's error, or a bad value, into one line and exit code 1."""
     try:
         yield
     except EmptyError as error:
@@ -45,8 +46,14 @@ def explained() -> Iterator[None]:
 
 @contextlib.contextmanager
 def opened(location: str | None, *, writes: bool = False) -> Iterator[TelemetryStore]:
-    with explained(), open_existing(location) if writes else open_store(location, read_only=True) as store:
-        yield store
+    """Open a store that already exists, read-only unless the command `writes`."""
+    with explained():
+        if writes:
+            with open_existing(location) as store:
+                yield store
+        else:
+            with open_store(location, read_only=True) as store:
+                yield store
 
 
 def with_filters(command: Callable[..., None]) -> Callable[..., None]:
@@ -70,8 +77,8 @@ def with_filters(command: Callable[..., None]) -> Callable[..., None]:
 
     own = [parameter for parameter in inspect.signature(command).parameters.values() if parameter.name != "filters"]
     added = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=it)
-        for name, it in options.items()
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+        for name, annotation in options.items()
     ]
     run.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *added)}

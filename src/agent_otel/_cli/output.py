@@ -11,8 +11,12 @@ import typer
 
 from agent_otel._model.values import printable, to_plain
 
+_FIGURE = re.compile(r"[$\d.,%+]*( m?s| min| h)?|unpriced")
+
 
 class Format(enum.StrEnum):
+    """The values of `--format`."""
+
     terminal = "terminal"
     json = "json"
     markdown = "markdown"
@@ -42,7 +46,11 @@ def write_json(value: object) -> None:
 
 
 def report(result: object, sentence: str, format: Format) -> None:
-    write_json(result) if format is Format.json else write(escaped(sentence, format))
+    """Print a command's result: as JSON, or else as the sentence."""
+    if format is Format.json:
+        write_json(result)
+    else:
+        write(escaped(sentence, format))
 
 
 def escaped(text: str, format: Format) -> str:
@@ -51,9 +59,15 @@ def escaped(text: str, format: Format) -> str:
     return re.sub(r"[\\`*\[\]<>|&~$!#@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.", r"\\\g<0>", printable(text))
 
 
+def cell_text(value: object) -> str:
+    if value is None:
+        return ""
+    return str(value)
+
+
 def table_line(row: Iterable[object]) -> str:
-    """Of a Markdown table."""
-    return f"| {' | '.join(escaped('' if cell is None else str(cell), Format.markdown) for cell in row)} |"
+    """One row of a Markdown table."""
+    return f"| {' | '.join(escaped(cell_text(cell), Format.markdown) for cell in row)} |"
 
 
 def write_table(head: Sequence[str], rows: Iterable[Sequence[object]], format: Format) -> None:
@@ -61,13 +75,16 @@ def write_table(head: Sequence[str], rows: Iterable[Sequence[object]], format: F
         for row in (head, ["---"] * len(head), *rows):
             write(table_line(row))
         return
-    cells = [[printable("" if cell is None else str(cell)) for cell in row] for row in rows]
+    cells = [[printable(cell_text(cell)) for cell in row] for row in rows]
     lines = [[title.upper() for title in head], *cells]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    is_numeric = [
-        all(re.fullmatch(r"[$\d.,%+]*( m?s| min| h)?|unpriced", cell) for cell in column[1:])
-        for column in zip(*lines, strict=True)
-    ]
-    for line in lines:
-        padded = zip(line, widths, is_numeric, strict=True)
-        write("  ".join(cell.rjust(width) if right else cell.ljust(width) for cell, width, right in padded).rstrip())
+    columns = [_aligned(column) for column in zip(*lines, strict=True)]
+    for line in zip(*columns, strict=True):
+        write("  ".join(line).rstrip())
+
+
+def _aligned(column: Sequence[str]) -> list[str]:
+    """Pad a column, title first, to one width: figures to the right and text to the left."""
+    width = max(map(len, column))
+    if all(_FIGURE.fullmatch(cell) for cell in column[1:]):
+        return [cell.rjust(width) for cell in column]
+    return [cell.ljust(width) for cell in column]

@@ -1,4 +1,4 @@
-"""Commands that list and sum."""
+"""Commands that list or sum what the store holds."""
 
 from collections.abc import Callable, Sequence
 from typing import Annotated, TypeVar
@@ -8,7 +8,7 @@ import typer
 from agent_otel._cli.options import Filters, LimitOption, StoreOption, opened, with_filters
 from agent_otel._cli.output import Format, FormatOption, write, write_json, write_table
 from agent_otel._model.values import as_text, cut
-from agent_otel._readers.formatting import clock, dollars, duration
+from agent_otel._readers.formatting import clock, dollars, duration, percentage
 from agent_otel._readers.store_access import FACT_TYPES
 from agent_otel.store import CostGroup, CostSummary, EventRecord
 
@@ -26,12 +26,21 @@ def show_records(records: Sequence[T], columns: dict[str, Callable[[T], object]]
 
 
 def summary_of(event: EventRecord) -> str:
+    """An event's fields, on one line."""
     fields = event.fields
     if "error_type" in fields or "error_message" in fields:
         return ": ".join(as_text(fields[key]) for key in ("error_type", "error_message") if key in fields)
-    if event.type == "llm_call":
-        return f"{fields['input_tokens']} in, {fields.get('output_tokens', 0)} out" if "input_tokens" in fields else ""
-    return ", ".join(f"{key}: {as_text(value)}" for key, value in fields.items() if key != "description")
+    if event.type != "llm_call":
+        return ", ".join(f"{key}: {as_text(value)}" for key, value in fields.items() if key != "description")
+    if "input_tokens" in fields:
+        return f"{fields['input_tokens']} in, {fields.get('output_tokens', 0)} out"
+    return ""
+
+
+def _status_of(event: EventRecord) -> str | None:
+    if event.type in FACT_TYPES:  # these have no outcome of their own: a refusal would read as `ok`
+        return None
+    return event.status
 
 
 @with_filters
@@ -44,17 +53,17 @@ def sessions(
     show_records(
         found,
         {
-            "id": lambda it: it.id,
-            "started": lambda it: clock(it.started_at),
-            "status": lambda it: it.status,
-            "team": lambda it: it.team,
-            "project": lambda it: it.project,
-            "model": lambda it: it.model,
-            "turns": lambda it: it.turn_count,
-            "tools": lambda it: it.tool_calls,
-            "errors": lambda it: it.errors,
-            "tokens": lambda it: f"{it.input_tokens + it.output_tokens:,}",
-            "cost": lambda it: dollars(it.cost_usd, it.unpriced_requests),
+            "id": lambda session: session.id,
+            "started": lambda session: clock(session.started_at),
+            "status": lambda session: session.status,
+            "team": lambda session: session.team,
+            "project": lambda session: session.project,
+            "model": lambda session: session.model,
+            "turns": lambda session: session.turn_count,
+            "tools": lambda session: session.tool_calls,
+            "errors": lambda session: session.errors,
+            "tokens": lambda session: f"{session.input_tokens + session.output_tokens:,}",
+            "cost": lambda session: dollars(session.cost_usd, session.unpriced_requests),
         },
         format,
     )
@@ -70,14 +79,14 @@ def events(
     show_records(
         found,
         {
-            "id": lambda it: it.id,
-            "time": lambda it: clock(it.timestamp),
-            "type": lambda it: it.type,
-            "agent": lambda it: it.agent,
-            "name": lambda it: cut(it.name or "", _DETAIL_LENGTH),
-            "status": lambda it: None if it.type in FACT_TYPES else it.status,  # a refusal would read as `ok`
-            "took": lambda it: duration(it.duration_ms),
-            "detail": lambda it: cut(summary_of(it), _DETAIL_LENGTH),
+            "id": lambda event: event.id,
+            "time": lambda event: clock(event.timestamp),
+            "type": lambda event: event.type,
+            "agent": lambda event: event.agent,
+            "name": lambda event: cut(event.name or "", _DETAIL_LENGTH),
+            "status": _status_of,
+            "took": lambda event: duration(event.duration_ms),
+            "detail": lambda event: cut(summary_of(event), _DETAIL_LENGTH),
         },
         format,
     )
@@ -91,15 +100,15 @@ def stats(filters: Filters, store: StoreOption = None, format: FormatOption = Fo
     show_records(
         found,
         {
-            "agent": lambda it: it.agent or "(none)",
-            "events": lambda it: it.total_events,
-            "tool calls": lambda it: it.tool_calls,
-            "llm calls": lambda it: it.llm_calls,
-            "decisions": lambda it: it.decisions,
-            "delegations": lambda it: it.delegations,
-            "errors": lambda it: it.errors,
-            "avg tool": lambda it: duration(it.avg_tool_duration_ms),
-            "avg llm": lambda it: duration(it.avg_llm_duration_ms),
+            "agent": lambda row: row.agent or "(none)",
+            "events": lambda row: row.total_events,
+            "tool calls": lambda row: row.tool_calls,
+            "llm calls": lambda row: row.llm_calls,
+            "decisions": lambda row: row.decisions,
+            "delegations": lambda row: row.delegations,
+            "errors": lambda row: row.errors,
+            "avg tool": lambda row: duration(row.avg_tool_duration_ms),
+            "avg llm": lambda row: duration(row.avg_llm_duration_ms),
         },
         format,
     )
@@ -113,12 +122,12 @@ def tools(filters: Filters, store: StoreOption = None, format: FormatOption = Fo
     show_records(
         found,
         {
-            "tool": lambda it: it.tool,
-            "calls": lambda it: it.calls,
-            "errors": lambda it: it.errors,
-            "success": lambda it: "" if it.success_rate is None else f"{it.success_rate:.1%}",
-            "avg": lambda it: duration(it.avg_duration_ms),
-            "max": lambda it: duration(it.max_duration_ms),
+            "tool": lambda row: row.tool,
+            "calls": lambda row: row.calls,
+            "errors": lambda row: row.errors,
+            "success": lambda row: percentage(row.success_rate),
+            "avg": lambda row: duration(row.avg_duration_ms),
+            "max": lambda row: duration(row.max_duration_ms),
         },
         format,
     )
@@ -138,14 +147,14 @@ def slow(
     show_records(
         found,
         {
-            "id": lambda it: it.id,
-            "took": lambda it: duration(it.duration_ms),
-            "kind": lambda it: it.kind,
-            "name": lambda it: it.name,
-            "agent": lambda it: it.agent,
-            "status": lambda it: it.status,
-            "started": lambda it: clock(it.started_at),
-            "session": lambda it: it.session_id,
+            "id": lambda operation: operation.id,
+            "took": lambda operation: duration(operation.duration_ms),
+            "kind": lambda operation: operation.kind,
+            "name": lambda operation: operation.name,
+            "agent": lambda operation: operation.agent,
+            "status": lambda operation: operation.status,
+            "started": lambda operation: clock(operation.started_at),
+            "session": lambda operation: operation.session_id,
         },
         format,
     )
@@ -161,12 +170,12 @@ def errors(
     show_records(
         found,
         {
-            "count": lambda it: it.count,
-            "last seen": lambda it: clock(it.last_seen),
-            "latest": lambda it: it.last_event_id,
-            "agent": lambda it: it.agent,
-            "type": lambda it: it.error_type,
-            "message": lambda it: it.message,
+            "count": lambda group: group.count,
+            "last seen": lambda group: clock(group.last_seen),
+            "latest": lambda group: group.last_event_id,
+            "agent": lambda group: group.agent,
+            "type": lambda group: group.error_type,
+            "message": lambda group: group.message,
         },
         format,
     )
@@ -186,11 +195,13 @@ def cost(
         write_json(summary)
         return
 
-    def cells(it: CostGroup | CostSummary) -> list[str]:
-        counts = (it.requests, it.input_tokens, it.cache_read_tokens, it.output_tokens, it.reasoning_tokens)
-        return [*(f"{count:,}" for count in counts), dollars(it.cost_usd, it.unpriced_requests)]
+    def cells(sums: CostGroup | CostSummary) -> list[str]:
+        counts = (sums.requests, sums.input_tokens, sums.cache_read_tokens, sums.output_tokens, sums.reasoning_tokens)
+        return [*(f"{count:,}" for count in counts), dollars(sums.cost_usd, sums.unpriced_requests)]
 
-    names = list(summary.groups[0].key) if summary.groups else [by]
+    names = [by]
+    if summary.groups:
+        names = list(summary.groups[0].key)
     rows = [
         [*(value or "(none)" for value in group.key.values()), *cells(group)] for group in summary.groups if group.key
     ]

@@ -1,4 +1,4 @@
-"""Events as Turtle, one statement at a time, so that any number fits in memory."""
+"""Writes events as RDF in Turtle syntax, one at a time, so that any number of them can be exported."""
 
 from collections.abc import Iterable, Iterator
 from urllib.parse import quote
@@ -25,9 +25,9 @@ def turtle(events: Iterable[EventRecord]) -> Iterator[str]:
             "ao:status": event.status,
         }
         for key, value in event.fields.items():
-            values[f"<urn:agent-otel:field:{quote(key, safe='')}>"] = (
-                value if isinstance(value, int | float) else as_text(value)
-            )
+            if not isinstance(value, int | float):
+                value = as_text(value)
+            values[f"<urn:agent-otel:field:{quote(key, safe='')}>"] = value
         statements = [f"{predicate} {_literal(value)}" for predicate, value in values.items() if value is not None]
         if event.cause_id is not None:
             statements.append(f"ao:cause event:{event.cause_id}")
@@ -38,4 +38,10 @@ def _literal(value: object) -> str:
     if not isinstance(value, str):
         return Literal(value).n3()
     # JSON's escapes are Turtle's too. Unlike rdflib's, they leave no control character to reach a terminal.
-    return "".join(it if it.isprintable() else f"\\U{ord(it):08x}" for it in to_json(value))
+    return "".join(map(_escaped, to_json(value)))
+
+
+def _escaped(character: str) -> str:
+    if character.isprintable():
+        return character
+    return f"\\U{ord(character):08x}"

@@ -1,4 +1,4 @@
-"""Charts over time."""
+"""Draws bar and line charts over time, with Vega-Lite."""
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime
@@ -22,7 +22,7 @@ def over_time(
     as_lines: bool = False,
     number_format: str = "~s",
 ) -> None:
-    """Each point is the start of a period, its series and its value."""
+    """Draw a chart. Each point holds the start of a period, the name of its series and its value."""
     width = _SECONDS[period] * 1000
     values = [
         {"at": at.timestamp() * 1000, "series": cut(printable(series), 60), "value": value}
@@ -55,7 +55,9 @@ def over_time(
     ]
     st.markdown(f"**{title}**")
     if values:
-        mark = {"type": "line", "point": True} if as_lines else {"type": "rect"}
+        mark: dict[str, object] = {"type": "rect"}
+        if as_lines:
+            mark = {"type": "line", "point": True}
         encoding = {**shape, "color": colour, "tooltip": tooltip}
         st.vega_lite_chart(values, {"mark": mark, "height": 240, "transform": transform, "encoding": encoding})
     else:

@@ -1,4 +1,4 @@
-"""The only way in which stored text reaches a page: escaped. Streamlit reads Markdown in most of its elements."""
+"""Builds escaped HTML. Stored text reaches a page only this way, since most Streamlit elements read Markdown."""
 
 from collections.abc import Iterable, Sequence
 from html import escape
@@ -8,7 +8,12 @@ import streamlit as st
 
 from agent_otel._model.values import printable
 
-BLUE, RED, GREEN, AMBER, PURPLE, GREY = "#3b82f6", "#e5484d", "#30a46c", "#e59b16", "#8e6bd8", "#8b8d98"
+BLUE = "#3b82f6"
+RED = "#e5484d"
+GREEN = "#30a46c"
+AMBER = "#e59b16"
+PURPLE = "#8e6bd8"
+GREY = "#8b8d98"
 STYLE = f"""<style>
 .block-container {{ padding-top: 3rem }}
 .ao {{ font-size: .9rem; overflow-x: auto; overflow-wrap: anywhere }}
@@ -32,16 +37,18 @@ STYLE = f"""<style>
 
 
 class Html(str):
-    """Made here, and so not escaped again."""
+    """Markup that this module made, and so does not escape again."""
 
 
 def tag(name: str, *children: object, **attributes: str) -> Html:
-    inner = "".join(it if isinstance(it, Html) else _text(it) for it in children if it is not None)
+    inner = "".join(_text(child) for child in children if child is not None)
     listed = "".join(f' {key.rstrip("_")}="{escape(value)}"' for key, value in attributes.items())
     return Html(f"<{name}{listed}>{inner}</{name}>")
 
 
 def _text(value: object) -> str:
+    if isinstance(value, Html):
+        return value
     return "&#10;".join(escape(printable(line)) for line in str(value).split("\n"))
 
 
@@ -50,13 +57,18 @@ def show(*children: object) -> None:
 
 
 def table(head: Sequence[str], rows: Iterable[Sequence[object]], texts: int) -> None:
-    """The columns after the first `texts` hold figures."""
+    """Show a table. The first `texts` columns hold text, and the rest hold figures."""
 
     def line(cell: str, row: Sequence[object]) -> Html:
-        return tag("tr", *(tag(cell, it, class_="figure" * (at >= texts)) for at, it in enumerate(row)))
+        words = (tag(cell, value, class_="") for value in row[:texts])
+        figures = (tag(cell, value, class_="figure") for value in row[texts:])
+        return tag("tr", *words, *figures)
 
     lines = [line("td", row) for row in rows]
-    show(tag("table", line("th", head), *lines) if lines else tag("p", "Nothing matches.", class_="faint"))
+    if lines:
+        show(tag("table", line("th", head), *lines))
+    else:
+        show(tag("p", "Nothing matches.", class_="faint"))
 
 
 def status(value: str) -> Html:
@@ -68,12 +80,12 @@ def session_link(session_id: str) -> Html:
 
 
 def bar(start: float, width: float, colour: str) -> Html:
-    """The two numbers are shares of the row."""
+    """A horizontal bar, whose start and width are shares of the row."""
     style = f"margin-left: min({start:.2%}, 100% - 3px); width: {width:.2%}; background: {colour}"
     return tag("span", tag("span", class_="bar", style=style), style="display: block; min-width: 6rem")
 
 
 def tiles(figures: dict[str, str]) -> None:
-    """For our own words and numbers only."""
+    """Show a row of headline figures. These are not escaped, so never pass stored text."""
     for column, (label, value) in zip(st.columns(len(figures)), figures.items(), strict=True):
         column.metric(label, value.replace("$", r"\$"))

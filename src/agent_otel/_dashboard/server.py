@@ -1,4 +1,4 @@
-"""Starts Streamlit."""
+"""Starts the dashboard's Streamlit server, on loopback only."""
 
 import contextlib
 import os

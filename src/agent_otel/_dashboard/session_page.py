@@ -1,4 +1,4 @@
-"""One session, turn by turn."""
+"""The page that shows one session, each turn as a waterfall."""
 
 import json
 from collections import defaultdict
@@ -23,17 +23,24 @@ _COLOURS = {"agent": markup.BLUE, "workflow": markup.BLUE, "model": markup.PURPL
 
 def session(store: TelemetryStore) -> None:
     if "id" not in st.query_params:
-        st.query_params["id"] = next((it.id for it in store.list_sessions(limit=1)), "")
+        st.query_params["id"] = next((latest.id for latest in store.list_sessions(limit=1)), "")
     detail = store.get_session_detail(st.query_params["id"], limit=_MAX_ENTRIES)
-    it = detail.session
+    record = detail.session
     st.header("Session")
-    described = {"team": it.team, "project": it.project, "profile": it.profile, "fork of": it.forked_from}
-    pairs = [*described.items(), *it.labels.items(), *it.metadata.items()]
+    described = {
+        "team": record.team,
+        "project": record.project,
+        "profile": record.profile,
+        "fork of": record.forked_from,
+    }
+    pairs = [*described.items(), *record.labels.items(), *record.metadata.items()]
     about = "".join(f" · {key}: {cut(as_text(value), 200)}" for key, value in pairs if value is not None)
-    markup.show(markup.session_link(it.id), " · ", markup.status(it.status), f" · {clock(it.started_at)}{about}")
-    counts = {"Turns": it.turn_count, "Tool calls": it.tool_calls, "Tokens in": it.input_tokens}
-    figures = {label: f"{count:,}" for label, count in (counts | {"Tokens out": it.output_tokens}).items()}
-    markup.tiles(figures | {"Cost": dollars(it.cost_usd, it.unpriced_requests)})
+    markup.show(
+        markup.session_link(record.id), " · ", markup.status(record.status), f" · {clock(record.started_at)}{about}"
+    )
+    counts = {"Turns": record.turn_count, "Tool calls": record.tool_calls, "Tokens in": record.input_tokens}
+    figures = {label: f"{count:,}" for label, count in (counts | {"Tokens out": record.output_tokens}).items()}
+    markup.tiles(figures | {"Cost": dollars(record.cost_usd, record.unpriced_requests)})
     markup.show(*_turns(detail))
     if not detail.is_complete:
         st.caption(f"The first {_MAX_ENTRIES:,} entries. `agent-otel events --session` shows the latest.")
@@ -41,15 +48,19 @@ def session(store: TelemetryStore) -> None:
 
 
 def _turns(detail: SessionDetail) -> Iterator[Html]:
-    operations, facts = defaultdict[str | None, list[OperationRecord]](list), defaultdict(list)
-    turn_ids, operation_ids = {it.id for it in detail.turns}, {it.id for it in detail.operations}
+    operations = defaultdict[str | None, list[OperationRecord]](list)
+    facts = defaultdict(list)
+    turn_ids = {turn.id for turn in detail.turns}
+    operation_ids = {operation.id for operation in detail.operations}
     for operation in detail.operations:
         operations[operation.turn_id if operation.turn_id in turn_ids else None].append(operation)
     for event in (event for event in detail.events if event.type in FACT_TYPES):
         facts[event.operation_id if event.operation_id in operation_ids else None].append(event)
     for turn in detail.turns:
-        said = "" if turn.input is None else f": {cut(as_text(turn.input), _MAX_VALUE_LENGTH)}"
-        yield tag("h3", f"Turn {turn.index + 1}{said}")
+        title = f"Turn {turn.index + 1}"
+        if turn.input is not None:
+            title += f": {cut(as_text(turn.input), _MAX_VALUE_LENGTH)}"
+        yield tag("h3", title)
         yield from _waterfall(operations[turn.id], facts)
     if operations[None] or facts[None]:
         yield tag("h3", "Outside any turn" if detail.turns else "Operations")
@@ -61,43 +72,60 @@ def _waterfall(operations: Sequence[OperationRecord], facts: Mapping[str | None,
     if not operations:
         return
     records: list[OperationRecord | _Beneath] = list(operations)
-    records += [_Beneath(event) for it in operations for event in facts.get(it.id, ())]
-    records.sort(key=lambda it: it.started_at)
-    ends = {it.id: it.ended_at or (datetime.now(UTC) if it.status == "running" else it.started_at) for it in operations}
+    records += [_Beneath(event) for record in operations for event in facts.get(record.id, ())]
+    records.sort(key=lambda record: record.started_at)
+    ends = {operation.id: _end_of(operation) for operation in operations}
     start = records[0].started_at
     whole = max((max(*ends.values(), records[-1].started_at) - start).total_seconds(), 1e-6)
-    for it, depth in depth_first(records):
-        offset = (it.started_at - start).total_seconds() / whole
-        if isinstance(it, _Beneath):
-            yield _fact(it.event, depth, markup.bar(offset, 0, markup.AMBER))
+    for record, depth in depth_first(records):
+        offset = (record.started_at - start).total_seconds() / whole
+        if isinstance(record, _Beneath):
+            yield _fact(record.event, depth, markup.bar(offset, 0, markup.AMBER))
         else:
-            colour = markup.RED if it.status == "error" else _COLOURS.get(it.kind, markup.GREY)
+            colour = _COLOURS.get(record.kind, markup.GREY)
+            if record.status == "error":
+                colour = markup.RED
             yield _operation(
-                it, depth, markup.bar(offset, (ends[it.id] - it.started_at).total_seconds() / whole, colour)
+                record, depth, markup.bar(offset, (ends[record.id] - record.started_at).total_seconds() / whole, colour)
             )
 
 
+def _end_of(operation: OperationRecord) -> datetime:
+    if operation.ended_at is not None:
+        return operation.ended_at
+    if operation.status == "running":
+        return datetime.now(UTC)
+    return operation.started_at
+
+
 class _Beneath:
-    """A fact, as a child of its operation."""
+    """An event such as a decision, placed in the tree as a child of its operation."""
 
     def __init__(self, event: EventRecord) -> None:
-        self.event, self.id, self.parent_id, self.started_at = event, event.id, event.operation_id, event.timestamp
+        self.event = event
+        self.id = event.id
+        self.parent_id = event.operation_id
+        self.started_at = event.timestamp
 
 
-def _operation(it: OperationRecord, depth: int, bar: Html) -> Html:
-    figures = [duration(it.duration_ms), "", ""]
-    if it.usage or it.cost_usd:
-        figures[1:] = f"{it.input_tokens + it.output_tokens:,} tok", dollars(it.cost_usd)
-    name = [it.name, *([" ", markup.status(it.status)] if it.status != "ok" else [])]
-    error = ": ".join(filter(None, (it.error_type, it.error_message))) or None
-    content: dict[str, Json] = {"arguments": it.arguments, "result": it.result, "error": error}
-    content |= {"tokens": dict(it.usage) or None, "trace id": it.trace_id}
-    return _row(it.kind, name, depth, bar, figures, content)
+def _operation(operation: OperationRecord, depth: int, bar: Html) -> Html:
+    figures = [duration(operation.duration_ms), "", ""]
+    if operation.usage or operation.cost_usd:
+        figures[1:] = f"{operation.input_tokens + operation.output_tokens:,} tok", dollars(operation.cost_usd)
+    name = [operation.name]
+    if operation.status != "ok":
+        name += [" ", markup.status(operation.status)]
+    error = ": ".join(filter(None, (operation.error_type, operation.error_message))) or None
+    content: dict[str, Json] = {"arguments": operation.arguments, "result": operation.result, "error": error}
+    content |= {"tokens": dict(operation.usage) or None, "trace id": operation.trace_id}
+    return _row(operation.kind, name, depth, bar, figures, content)
 
 
-def _fact(it: EventRecord, depth: int, bar: Html | None) -> Html:
-    chosen = f" → {as_text(it.fields['chosen'])}" if it.type == "decision" and "chosen" in it.fields else ""
-    return _row(it.type, [it.name, cut(chosen, 200)], depth, bar, [], it.fields)
+def _fact(event: EventRecord, depth: int, bar: Html | None) -> Html:
+    chosen = ""
+    if event.type == "decision" and "chosen" in event.fields:
+        chosen = f" → {as_text(event.fields['chosen'])}"
+    return _row(event.type, [event.name, cut(chosen, 200)], depth, bar, [], event.fields)
 
 
 def _row(
@@ -115,11 +143,13 @@ def _row(
 
 
 def _readable(value: Json) -> str:
-    return cut(value if isinstance(value, str) else json.dumps(value, indent=2, ensure_ascii=False), _MAX_VALUE_LENGTH)
+    if not isinstance(value, str):
+        value = json.dumps(value, indent=2, ensure_ascii=False)
+    return cut(value, _MAX_VALUE_LENGTH)
 
 
 def _errors(store: TelemetryStore, errors: list[EventRecord]) -> None:
-    """One that only passed up from beneath has that one as its cause, and is not shown again."""
+    """Show each error with its causes. An error that only passed up from another is left out."""
     ids = {error.id for error in errors}
     origins = [error for error in errors if error.cause_id not in ids]
     if origins:

@@ -1,4 +1,4 @@
-"""The filters."""
+"""The sidebar's filters, which keep their values from page to page."""
 
 from datetime import date, datetime, time, timedelta
 from typing import Any
@@ -21,14 +21,16 @@ def _choices(_store: TelemetryStore) -> Choices:
 def _menu(name: str, values: tuple[str, ...], placeholder: str = "All") -> str | None:
     # Streamlit forgets a widget's value with its page.
     kept = st.session_state.get(f"kept {name}")
-    index = values.index(kept) if kept in values else None
+    index = None
+    if kept in values:
+        index = values.index(kept)
     chosen = st.sidebar.selectbox(name.capitalize(), values, index, key=name, placeholder=placeholder)
     st.session_state[f"kept {name}"] = chosen
     return chosen
 
 
 def filters(store: TelemetryStore, *more: str) -> dict[str, Any]:
-    """`more` are those that only some pages can apply: `status` and `model`."""
+    """Show the filters and return their values. `more` names those that only some pages have: `status`, `model`."""
     found: dict[str, Any] = {}
     if (period := _menu("time", (*_PERIODS, _DATES), "All time")) == _DATES:
         days = st.sidebar.date_input("Dates", (date.today() - timedelta(days=6), date.today()))

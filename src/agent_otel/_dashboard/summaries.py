@@ -1,13 +1,14 @@
-"""The pages that list and sum."""
+"""The pages that list and sum: overview, sessions, cost and tools."""
 
 from collections import defaultdict
 from collections.abc import Sequence
 from datetime import UTC, datetime
+from typing import Literal
 
 import streamlit as st
 
 from agent_otel._dashboard import charts, markup, sidebar
-from agent_otel._readers.formatting import clock, dollars, duration
+from agent_otel._readers.formatting import clock, dollars, duration, percentage
 from agent_otel._readers.store_access import Bucket, timeline
 from agent_otel.store import CostGroup, TelemetryStore
 
@@ -17,44 +18,53 @@ _MAX_SERIES = 8
 
 
 def _spend(parts: Sequence[Bucket | CostGroup]) -> str:
-    unpriced = sum(it.unpriced_requests for it in parts)
-    is_unknown = unpriced and unpriced == sum(it.requests for it in parts)
-    return dollars(None if is_unknown else sum(it.cost_usd or 0 for it in parts), unpriced)
+    unpriced = sum(part.unpriced_requests for part in parts)
+    if unpriced and unpriced == sum(part.requests for part in parts):
+        return dollars(None)
+    return dollars(sum(part.cost_usd or 0 for part in parts), unpriced)
 
 
 def overview(store: TelemetryStore) -> None:
     st.header("Overview")
     filters = sidebar.filters(store)
-    is_recent = filters.get("since") in ("1h", "24h") or not store.events(limit=1, until="3d")
-    period = "hour" if is_recent else "day"
-    buckets = timeline(store, "hour" if is_recent else "day", **filters)
-    runs, failed = sum(it.runs for it in buckets), sum(it.failed_runs for it in buckets)
+    period: Literal["hour", "day"] = "day"
+    if filters.get("since") in ("1h", "24h") or not store.events(limit=1, until="3d"):
+        period = "hour"
+    buckets = timeline(store, period, **filters)
+    runs = sum(bucket.runs for bucket in buckets)
+    failed = sum(bucket.failed_runs for bucket in buckets)
     markup.tiles(
         {
             "Runs": f"{runs:,}",
             "Failed runs": f"{failed / runs:.1%}" if runs else "none",
-            "Errors": f"{sum(it.errors for it in buckets):,}",
-            "Model requests": f"{sum(it.requests for it in buckets):,}",
+            "Errors": f"{sum(bucket.errors for bucket in buckets):,}",
+            "Model requests": f"{sum(bucket.requests for bucket in buckets):,}",
             "Spend": _spend(buckets),
         }
     )
     left, right = st.columns(2)
     with left:
-        points = [(it.start, "failed", it.failed_runs) for it in buckets]
-        points += [(it.start, "others", it.runs - it.failed_runs) for it in buckets]
+        points = [(bucket.start, "failed", bucket.failed_runs) for bucket in buckets]
+        points += [(bucket.start, "others", bucket.runs - bucket.failed_runs) for bucket in buckets]
         charts.over_time("Runs", points, period, colours={"failed": markup.RED, "others": markup.BLUE})
-        times = [(it.start, name, ms) for it in buckets for name, ms in (("p50", it.p50_ms), ("p95", it.p95_ms))]
+        times = [
+            (bucket.start, name, ms)
+            for bucket in buckets
+            for name, ms in (("p50", bucket.p50_ms), ("p95", bucket.p95_ms))
+        ]
         colours = {"p50": markup.BLUE, "p95": markup.AMBER}
         charts.over_time("Latency of runs, ms", times, period, colours=colours, as_lines=True, number_format=",~f")
     with right:
-        errors = [(it.start, "errors", it.errors) for it in buckets]
+        errors = [(bucket.start, "errors", bucket.errors) for bucket in buckets]
         charts.over_time("Errors, each where it arose", errors, period, colours={"errors": markup.RED})
-        spent = [(it.start, "spend", it.cost_usd) for it in buckets]
+        spent = [(bucket.start, "spend", bucket.cost_usd) for bucket in buckets]
         charts.over_time("Spend", spent, period, colours={"spend": markup.GREEN}, number_format="$,~f")
     st.caption(f"By {period}, in UTC.")
     st.subheader("Most frequent errors")
     groups = store.find_errors(limit=10, **filters)
-    rows = ((it.error_type, it.message, it.agent, f"{it.count:,}", clock(it.last_seen)) for it in groups)
+    rows = (
+        (group.error_type, group.message, group.agent, f"{group.count:,}", clock(group.last_seen)) for group in groups
+    )
     markup.table(("Type", "Message", "Agent", "Count", "Last seen"), rows, texts=3)
 
 
@@ -65,11 +75,20 @@ def sessions(store: TelemetryStore) -> None:
     found = store.list_sessions(limit=_PAGE_LENGTH + 1, offset=(page - 1) * _PAGE_LENGTH, **filters)
     rows = (
         (
-            *(markup.session_link(it.id), markup.status(it.status), it.team, it.project, it.model),
-            *(clock(it.started_at), it.turn_count, it.tool_calls, it.errors),
-            *(f"{it.input_tokens + it.output_tokens:,}", dollars(it.cost_usd, it.unpriced_requests)),
+            *(
+                markup.session_link(session.id),
+                markup.status(session.status),
+                session.team,
+                session.project,
+                session.model,
+            ),
+            *(clock(session.started_at), session.turn_count, session.tool_calls, session.errors),
+            *(
+                f"{session.input_tokens + session.output_tokens:,}",
+                dollars(session.cost_usd, session.unpriced_requests),
+            ),
         )
-        for it in found[:_PAGE_LENGTH]
+        for session in found[:_PAGE_LENGTH]
     )
     head = ("Session", "Status", "Team", "Project", "Model", "Started", "Turns", "Tools", "Errors", "Tokens", "Cost")
     markup.table(head, rows, texts=5)
@@ -86,16 +105,17 @@ def cost(store: TelemetryStore) -> None:
     summary = store.get_cost_summary([period, by], **filters)
     tokens = {"Tokens in": f"{summary.input_tokens:,}", "Tokens out": f"{summary.output_tokens:,}"}
     markup.tiles({"Requests": f"{summary.requests:,}", **tokens, "Cost": _spend(summary.groups)})
-    named, dated = defaultdict[str, list[CostGroup]](list), defaultdict[str, list[CostGroup]](list)
+    named = defaultdict[str, list[CostGroup]](list)
+    dated = defaultdict[str, list[CostGroup]](list)
     for group in summary.groups:
         named[group.key[by] or "(none)"].append(group)
         dated[group.key[period] or ""].append(group)
-    ranked = sorted(named.items(), key=lambda item: -sum(it.cost_usd or 0 for it in item[1]))
+    ranked = sorted(named.items(), key=lambda item: -sum(group.cost_usd or 0 for group in item[1]))
     points = defaultdict[tuple[datetime, str], float](float)
     for rank, (name, groups) in enumerate(ranked):
-        for it in groups:
-            start = datetime.fromisoformat(f"{it.key[period]}-01"[:10]).replace(tzinfo=UTC)
-            points[start, name if rank < _MAX_SERIES else "(the rest)"] += it.cost_usd or 0
+        for group in groups:
+            start = datetime.fromisoformat(f"{group.key[period]}-01"[:10]).replace(tzinfo=UTC)
+            points[start, name if rank < _MAX_SERIES else "(the rest)"] += group.cost_usd or 0
     series = [(*key, value) for key, value in points.items()]
     charts.over_time(f"Cost by {period}, in UTC", series, period, number_format="$,~f")
     for title, rows in ((by, ranked), (period, sorted(dated.items(), reverse=True))):
@@ -108,7 +128,7 @@ def cost(store: TelemetryStore) -> None:
 
 def _cost_row(name: str, groups: list[CostGroup]) -> tuple[str, ...]:
     fields = ("requests", "input_tokens", "cache_read_tokens", "output_tokens", "reasoning_tokens")
-    return name, *(f"{sum(getattr(it, field) for it in groups):,}" for field in fields), _spend(groups)
+    return name, *(f"{sum(getattr(group, field) for group in groups):,}" for field in fields), _spend(groups)
 
 
 def _note_cut(count: int) -> None:
@@ -121,11 +141,11 @@ def tools(store: TelemetryStore) -> None:
     found = store.get_tool_stats(**sidebar.filters(store))
     rows = (
         (
-            *(it.tool, markup.bar(0, it.calls / found[0].calls, markup.BLUE), f"{it.calls:,}", f"{it.errors:,}"),
-            "" if it.success_rate is None else f"{it.success_rate:.1%}",
-            *(duration(it.avg_duration_ms), duration(it.max_duration_ms)),
+            *(row.tool, markup.bar(0, row.calls / found[0].calls, markup.BLUE), f"{row.calls:,}", f"{row.errors:,}"),
+            percentage(row.success_rate),
+            *(duration(row.avg_duration_ms), duration(row.max_duration_ms)),
         )
-        for it in found[:_MAX_ROWS]
+        for row in found[:_MAX_ROWS]
     )
     markup.table(("Tool", "Frequency", "Calls", "Errors", "Success", "Mean", "Longest"), rows, texts=2)
     _note_cut(len(found))

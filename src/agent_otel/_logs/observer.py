@@ -1,4 +1,4 @@
-"""Picks what is logged. The lines are put together on the queue's thread."""
+"""Chooses which operations and events are logged. The lines themselves are made later, on the queue's thread."""
 
 import logging
 from collections.abc import Callable
@@ -15,6 +15,8 @@ _LEVELS = {"error": logging.ERROR, "refused": logging.WARNING, "abandoned": logg
 
 
 class Entry(NamedTuple):
+    """A log line that waits on the queue, not yet redacted or encoded."""
+
     time_ns: int
     level: int
     event: str
@@ -23,16 +25,22 @@ class Entry(NamedTuple):
 
 
 class LogObserver(Observer):
+    """Queues an entry for each start, end and event that the logger's level lets through."""
+
     links_to_traces = True
 
     def __init__(self, logger: logging.Logger, put: Callable[[Entry, int], None]) -> None:
-        self._logger, self._put = logger, put
+        self._logger = logger
+        self._put = put
 
     def started(self, operation: Operation) -> None:
         self._log(Entry(operation.start_ns, logging.INFO, f"{operation.kind}.execute.start", operation, {}))
 
     def ended(self, operation: Operation) -> None:
-        event = f"{operation.kind}.execute.{'failed' if operation.status == 'error' else 'completed'}"
+        if operation.status == "error":
+            event = f"{operation.kind}.execute.failed"
+        else:
+            event = f"{operation.kind}.execute.completed"
         content: dict[str, Json] = {
             "duration_ms": operation.duration_ms and round(operation.duration_ms, 3),
             "error_message": operation.error_message,
@@ -44,17 +52,22 @@ class LogObserver(Observer):
         self._log(Entry(operation.end_ns or operation.start_ns, level, event, operation, content))
 
     def event_occurred(self, occurred: AgentEvent, where: EventContext) -> None:
-        level, content = logging.INFO, dict[str, Json]()
+        level = logging.INFO
+        content: dict[str, Json] = {}
         match occurred:
             case Event(event, fields):
                 content["fields"] = dict(fields) or None
             case Decision(description, chosen, alternatives, reasoning):
-                event, content = "decision", {"description": description, "chosen": chosen}
+                event = "decision"
+                content = {"description": description, "chosen": chosen}
                 content |= {"alternatives": alternatives, "reasoning": reasoning}
             case Refusal(reason):
-                event, level, content["reason"] = "refuse", logging.WARNING, reason
+                event = "refuse"
+                level = logging.WARNING
+                content["reason"] = reason
             case Signal(signal_type, text):
-                event, content["text"] = f"signal.{signal_type}", text
+                event = f"signal.{signal_type}"
+                content["text"] = text
             case _:
                 return
         self._log(Entry(where.time_ns, level, event, where, content))

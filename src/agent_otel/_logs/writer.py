@@ -1,4 +1,4 @@
-"""Hands lines to `logging` and to OTel, on the queue's thread: a handler may wait on a disk."""
+"""Writes log lines to `logging` and to OpenTelemetry, on the queue's thread, since a handler may wait on a disk."""
 
 import logging
 import sys
@@ -10,6 +10,7 @@ from agent_otel._delivery.queue import Sender
 from agent_otel._logs.formatter import LOGGER_NAME, LineEncoder, trace_fields
 from agent_otel._logs.observer import Entry
 from agent_otel._model import keys
+from agent_otel._model.events import EventContext
 from agent_otel._model.operation import Operation
 from agent_otel._model.session import correlation_id
 from agent_otel._model.trace_links import context_of
@@ -27,6 +28,8 @@ def events_logger(level: str) -> logging.Logger:
 
 
 class LogWriter(Sender[Entry]):
+    """Turns each queued entry into a JSON line and hands it to our logger, and also to OpenTelemetry if `exports`."""
+
     where = "the log"
 
     def __init__(
@@ -51,16 +54,20 @@ class LogWriter(Sender[Entry]):
 
     def _line(self, entry: Entry) -> str:
         about = entry.about
-        operation = about if isinstance(about, Operation) else about.operation
+        operation = _operation_of(about)
         names: dict[str, Json] = {"event": entry.event}
         names |= trace_fields(about.trace_id, about.span_id, about.exported)
         names["correlation_id"] = correlation_id(about.session_context, self._correlation_id, about.trace_id)
         names |= {"tenant": about.tenant, "session_id": about.session_context.session.id}
         if operation is not None:
             names |= {"kind": operation.kind, "name": operation.name, "workflow": operation.workflow}
-            names |= {"step": operation.name if operation.kind == "step" else operation.step_above}
+            if operation.kind == "step":
+                names["step"] = operation.name
+            else:
+                names["step"] = operation.step_above
             names |= {"agent": operation.agent, "tool": operation.tool, "ancestors": [*operation.ancestors] or None}
-            names["audit_id"] = operation.audit.id if operation.audit else None
+            if operation.audit:
+                names["audit_id"] = operation.audit.id
             if operation is about and not entry.event.endswith(".start"):
                 names |= {"status": operation.status, "error_type": operation.error_type}
         names["audit_head"] = self._audit_head()
@@ -80,6 +87,12 @@ class LogWriter(Sender[Entry]):
             logger.callHandlers(record)
         elif sys.stderr is not None:
             sys.stderr.write(f"{line}\n")
+
+
+def _operation_of(about: Operation | EventContext) -> Operation | None:
+    if isinstance(about, Operation):
+        return about
+    return about.operation
 
 
 def _export(entry: Entry, line: str) -> None:

@@ -1,4 +1,4 @@
-"""Numbers and times, written for people."""
+"""Writes numbers and times for people, and orders records as a tree, for the CLI and the dashboard."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -9,27 +9,49 @@ from typing import Protocol, TypeVar
 def duration(milliseconds: float | None) -> str:
     if milliseconds is None:
         return ""
+    if milliseconds < 9.95:
+        return f"{milliseconds:.1f} ms"
     if milliseconds < 999.5:
-        return f"{milliseconds:.{1 if milliseconds < 9.95 else 0}f} ms"
+        return f"{milliseconds:.0f} ms"
     seconds = milliseconds / 1000
     if seconds < 120:
         return f"{seconds:.1f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+    if seconds < 7200:
+        return f"{seconds / 60:.0f} min"
+    return f"{seconds / 3600:.1f} h"
 
 
 def dollars(cost: float | None, unpriced: int = 0) -> str:
-    """A `+` says that there is more, for which no price is known."""
+    """An amount, with more digits the smaller it is. A `+` says that it leaves out requests with no known price."""
     if cost is None:
         return "unpriced"
-    amount = f"{cost:,.2f}" if cost >= 1 or cost == 0 else f"{cost:.4f}" if cost >= 0.01 else f"{cost:.6f}"
-    return f"${amount}{'+' if unpriced else ''}"
+    if cost >= 1 or cost == 0:
+        amount = f"${cost:,.2f}"
+    elif cost >= 0.01:
+        amount = f"${cost:.4f}"
+    else:
+        amount = f"${cost:.6f}"
+    if unpriced:
+        return f"{amount}+"
+    return amount
+
+
+def percentage(share: float | None) -> str:
+    if share is None:
+        return ""
+    return f"{share:.1%}"
 
 
 def clock(moment: datetime | None) -> str:
-    return "" if moment is None else f"{moment.astimezone():%Y-%m-%d %H:%M:%S}"
+    """A date and time in the local zone."""
+    if moment is None:
+        return ""
+    return f"{moment.astimezone():%Y-%m-%d %H:%M:%S}"
 
 
 class HasParent(Protocol):
+    """A record that has a place in a tree."""
+
     @property
     def id(self) -> str: ...
     @property
@@ -40,10 +62,14 @@ T = TypeVar("T", bound=HasParent)
 
 
 def depth_first(records: Sequence[T]) -> Iterator[tuple[T, int]]:
-    """Each with its depth. One whose parent is not among them is a root."""
-    ids, children = {record.id for record in records}, defaultdict[str | None, list[T]](list)
+    """Yield each record with its depth, parents first. A record whose parent is not among them is a root."""
+    ids = {record.id for record in records}
+    children = defaultdict[str | None, list[T]](list)
     for record in records:
-        children[record.parent_id if record.parent_id in ids else None].append(record)
+        if record.parent_id in ids:
+            children[record.parent_id].append(record)
+        else:
+            children[None].append(record)
     stack = [(root, 0) for root in reversed(children[None])]
     while stack:
         record, depth = stack.pop()
