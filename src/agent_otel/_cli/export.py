@@ -2,6 +2,7 @@
 
 import contextlib
 import enum
+import io
 import json
 import os
 import sys
@@ -59,12 +60,21 @@ def _write(lines: Iterable[str], path: str | None, store_path: str) -> None:
         if path and os.path.samefile(path, store_path):
             fail(f"{path} is the store itself")
     try:
-        with open(path or sys.stdout.fileno(), "w", encoding="utf-8", closefd=bool(path), opener=_private) as file:
+        with open(path or _stdout_descriptor(), "w", encoding="utf-8", closefd=bool(path), opener=_private) as file:
             file.writelines(f"{line}\n" for line in lines)
     except BrokenPipeError:
         raise
     except OSError as error:
-        fail(f"cannot write {path}: {error.strerror}")
+        cause = error.strerror or str(error) or type(error).__name__
+        fail(f"cannot write {path or 'to standard output'}: {cause}")
+
+
+def _stdout_descriptor() -> int:
+    """The descriptor is opened anew, so that an export is UTF-8 whatever the terminal's encoding."""
+    if sys.stdout is not None:
+        with contextlib.suppress(io.UnsupportedOperation):
+            return sys.stdout.fileno()
+    raise OSError("it has no file descriptor; use --output")
 
 
 def _private(path: str, flags: int) -> int:

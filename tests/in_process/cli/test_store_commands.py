@@ -1,12 +1,17 @@
 """The commands on the store, and the tools for agents."""
 
+import contextlib
+import errno
+import io
 import json
 import re
 import shutil
+from unittest import mock
 
 import pytest
 import rdflib
 
+from agent_otel._cli.app import app
 from agent_otel.store import StoreError, open_store, trace_query, trace_session_fork, trace_session_rewind
 
 from support.processes import ROOT
@@ -103,3 +108,24 @@ def test_a_tool_that_writes_makes_no_store_at_a_mistyped_path(tmp_path, monkeypa
     with pytest.raises(StoreError, match="no store at"):
         tool("first", "now")
     assert not (tmp_path / "missing.db").exists()
+
+
+def failing_with(error):
+    return mock.patch("agent_otel._cli.export.open", side_effect=error, create=True)
+
+
+@pytest.mark.parametrize(
+    ("fault", "output", "message"),
+    [
+        (contextlib.redirect_stdout(io.StringIO()), [], "to standard output: it has no file descriptor; use --output"),
+        (contextlib.redirect_stdout(None), [], "to standard output: it has no file descriptor; use --output"),
+        (failing_with(OSError(errno.ENOSPC, "No space left")), [], "to standard output: No space left"),
+        (failing_with(OSError("the share went away")), ["-o", "out"], "out: the share went away"),
+        (failing_with(TimeoutError()), ["-o", "out"], "out: TimeoutError"),
+        (contextlib.nullcontext(), ["-o", "."], ".: Is a directory"),
+    ],
+)
+def test_an_export_that_cannot_be_written_says_where_and_why(store, capfd, fault, output, message):
+    with fault, pytest.raises(SystemExit, match="1"):
+        app(["export", "--store", store, *output])
+    assert capfd.readouterr().err == f"agent-otel: cannot write {message}\n"
