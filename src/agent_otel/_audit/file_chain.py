@@ -10,8 +10,10 @@ from typing import BinaryIO
 from agent_otel._audit import json_lines
 from agent_otel._audit.records import GAP, AuditError, Draft, Head, NoChainError, Sign, Stored, draft, head_of, linked
 from agent_otel._config.files import create_private
+from agent_otel._runtime import log
 
 _POLL_SECONDS = 0.005
+_OPENING_BYTES = 256  # within the first header, which has a random id and which no purge changes
 
 
 class FileChain:
@@ -19,13 +21,18 @@ class FileChain:
         if os.name != "posix":
             raise AuditError("a chain in a file needs POSIX file locks: use PostgreSQL here")
         self.where, self._busy_seconds = path, busy_seconds
+        self._opening: bytes | None = None  # of the chain to which this process last added
 
     def append(self, drafts: list[Draft], sign: Sign | None) -> Head:
         with self._explaining():
             if create_private(self.where):
                 _sync_folder(self.where)
             with self._opened("r+b") as file:
-                return self._append(file, drafts, sign)
+                head = self._append(file, drafts, sign)
+                if os.fstat(file.fileno()).st_nlink == 0 and not self._is_at_path(file):
+                    raise AuditError(f"{self.where} was deleted while it was written")
+                self._warn_if_another_chain(file)
+        return head
 
     def last(self) -> Stored | None:
         with self._explaining(), self._opened("rb") as file:
@@ -58,6 +65,18 @@ class FileChain:
 
     def close(self) -> None:
         pass
+
+    def _is_at_path(self, file: BinaryIO) -> bool:
+        try:
+            return os.path.samestat(os.fstat(file.fileno()), os.stat(self.where))
+        except FileNotFoundError:
+            return False
+
+    def _warn_if_another_chain(self, file: BinaryIO) -> None:
+        opening = os.pread(file.fileno(), _OPENING_BYTES, 0)
+        if self._opening not in (None, opening):
+            log.warn(f"the audit chain {self.where} was deleted or replaced: records go on there, in another chain")
+        self._opening = opening
 
     def _append(self, file: BinaryIO, drafts: list[Draft], sign: Sign | None) -> Head:
         if json_lines.is_utf_16(file):
@@ -102,7 +121,7 @@ class FileChain:
             with open(self.where, mode, buffering=0) as file:
                 try:
                     fcntl.flock(file, (fcntl.LOCK_SH if mode == "rb" else fcntl.LOCK_EX) | fcntl.LOCK_NB)
-                    if os.path.samestat(os.fstat(file.fileno()), os.stat(self.where)):  # a purge replaces the file
+                    if self._is_at_path(file):  # a purge replaces the file
                         yield file  # type: ignore[misc]
                         return
                 except BlockingIOError:

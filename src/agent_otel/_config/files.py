@@ -32,3 +32,12 @@ def create_private(path: str) -> bool:
     except FileExistsError:
         return False
     return True
+
+
+def has_file_locks() -> bool:
+    """Whether `fcntl` can be imported, which it cannot on Windows and in some sandboxes."""
+    try:
+        import fcntl
+    except ImportError:
+        return False
+    return hasattr(fcntl, "flock")

@@ -9,7 +9,7 @@ from agent_otel._control.gate import SignalGate
 from agent_otel._control.notifications import listen
 from agent_otel._control.observer import AgentsObserver
 from agent_otel._control.registry import MAX_DIRECTIVE_LENGTH, enqueue
-from agent_otel._db.database import Connection, Database, StoreError, UnavailableError, marks
+from agent_otel._db.database import Connection, Database, MovedError, StoreError, UnavailableError, marks
 from agent_otel._model.values import as_text, cut
 from agent_otel._redaction.redactor import Redactor
 from agent_otel._runtime import active, forks, health, log
@@ -26,8 +26,11 @@ _POSTGRES_POLL_SECONDS = 1  # in case a notification is missed
 _CHANGING = ("state", "operation", "input_tokens", "output_tokens", "cost_usd", "unpriced_requests")
 _FIXED = ("id", "process_id", "parent_id", "start_us", "last_signal")
 _COLUMNS = (*_FIXED, "agent", "session_id", *_CHANGING)
-_UPSERT = f"""INSERT INTO {AGENTS} ({", ".join(_COLUMNS)}) VALUES ({marks(_COLUMNS)})
-    ON CONFLICT (id) DO UPDATE SET {", ".join(f"{column} = excluded.{column}" for column in _COLUMNS[len(_FIXED) :])}"""
+_UPDATES = ", ".join(f"{column} = excluded.{column}" for column in _COLUMNS[len(_FIXED) :])
+# A store that was put back from a copy may know fewer signals than the agent has received.
+_UPSERT = f"""INSERT INTO {AGENTS} AS old ({", ".join(_COLUMNS)}) VALUES ({marks(_COLUMNS)})
+    ON CONFLICT (id) DO UPDATE SET {_UPDATES},
+    last_signal = CASE WHEN excluded.last_signal > old.last_signal THEN excluded.last_signal ELSE old.last_signal END"""
 Row = tuple[object, ...]
 
 
@@ -43,6 +46,7 @@ class StoreSync:
         self._written: dict[str, Row] = {}
         self._beat_at = self._fetch_at = 0.0
         self._is_failing = False
+        self._generation = self._database.generation
         self._wake, self._stop = threading.Event(), threading.Event()
         self._thread = None if self._is_closed else start_thread("control", self._work)
         if self._thread is not None:
@@ -70,6 +74,8 @@ class StoreSync:
             self._write()
             if self._written and (is_woken or time.monotonic() >= self._fetch_at):
                 self._fetch()
+        except MovedError:
+            pass  # the next round writes to the new file
         except StoreError as error:
             if not self._is_failing:
                 log.warn(f"agents take no new signals for now: {error}")
@@ -89,6 +95,9 @@ class StoreSync:
         self._fetch_at = time.monotonic() + _POSTGRES_POLL_SECONDS * self._database.is_postgres
 
     def _write(self) -> None:
+        if (generation := self._database.generation) != self._generation:
+            self._generation = generation
+            self._beat_at = 0.0  # a beat writes every agent
         # At one moment: an agent's end must not be written before the signal that it took.
         state = read_locked(lambda: (list(map(_state_of, self._observer.agents.values())), list(self._gate.taken)))
         if state is None:

@@ -21,6 +21,10 @@ class UnavailableError(StoreError):
         self.is_lasting = is_lasting
 
 
+class MovedError(UnavailableError):
+    """The file was deleted, renamed or replaced during a transaction. The next one uses what is at the path now."""
+
+
 class Schema(NamedTuple):
     """`migrations[n]` takes format n to n + 1. One that has been released is never changed."""
 
@@ -43,6 +47,7 @@ class Database:
     where: str
     now_us: str  # SQL for the database's own clock, which all machines agree on
     is_postgres = False
+    generation = 0  # rises whenever the database turns out to be another one, which lacks what was written before
 
     def __init__(self, schema: Schema, read_only: bool) -> None:
         self._schema, self.read_only = schema, read_only

@@ -9,9 +9,18 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from agent_otel._config.files import create_private
-from agent_otel._db.database import Connection, Database, EmptyError, Parameters, Schema, StoreError, UnavailableError
-from agent_otel._runtime import forks
+from agent_otel._db.database import (
+    Connection,
+    Database,
+    EmptyError,
+    MovedError,
+    Parameters,
+    Schema,
+    StoreError,
+    UnavailableError,
+)
+from agent_otel._db.sqlite_files import FileId, OpenFiles, create_if_missing
+from agent_otel._runtime import forks, log
 
 _LASTING = ("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_PERM")
 _PASSING = ("SQLITE_BUSY", "SQLITE_LOCKED", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_PROTOCOL", "SQLITE_NOMEM")
@@ -39,38 +48,80 @@ class Sqlite(Database):
         self.where, self._wal, self._busy_seconds = path, wal, busy_seconds
         self.was_created = False
         self._raw: sqlite3.Connection | None = None
+        self._files: OpenFiles | None = None  # those of the connection
+        self._last_file: FileId | None = None  # None until the first connection, and once the file has gone
+        self._has_connected = False
         self._lock = threading.RLock()
         _all.add(self)
         forks.install()
 
     def close(self) -> None:
         with self._lock:
-            raw, self._raw = self._raw, None
+            if self._raw is not None and self._files is not None and self._has_moved():
+                self._leave_moved_files(self._raw, self._files)
+            raw = self._raw
+            self._raw = None
+            self._files = None
             if raw is not None:
                 raw.close()
+
+    def _has_moved(self) -> bool:
+        return self._files is not None and not self._files.are_in_place()
+
+    def _leave_moved_files(self, raw: sqlite3.Connection, files: OpenFiles) -> None:
+        if not self.read_only and files.can_checkpoint():
+            with contextlib.suppress(sqlite3.Error):  # so that a renamed file has the rows that were only in its log
+                raw.rollback()
+                raw.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+        if not self.read_only or os.path.exists(self.where):  # a reader must not read another file with this log
+            files.remove_leftovers()
+        self._last_file = None
 
     @contextlib.contextmanager
     def _transaction(self, *, writes: bool) -> Iterator[Connection]:
         with self._lock:
             try:
+                if self._has_moved():
+                    self.close()
                 raw = self._raw or self._connect()
                 raw.execute("BEGIN IMMEDIATE" if writes else "BEGIN")
                 self._steps_from(_version(raw))  # a newer release may have migrated it since
                 yield _Connection(raw)
                 raw.execute("COMMIT")
             except BaseException as error:
+                has_moved = self._has_moved()
                 self.close()  # which rolls back
-                if isinstance(error, sqlite3.Error | OSError):
+                if not isinstance(error, sqlite3.Error | OSError):
+                    raise
+                if not has_moved:
                     raise self._explained(error) from None
-                raise
+            else:
+                has_moved = writes and self._has_moved()
+            if has_moved:
+                raise MovedError(f"{self.where} was deleted or replaced while it was in use")
 
-    def _connect(self) -> sqlite3.Connection:
-        if not self.read_only:
-            self.was_created |= create_private(self.where)
-        elif not os.path.exists(self.where):
+    def _find_file(self) -> OpenFiles:
+        """Create the file if a writer finds none, and say so if it is not the one that was open before."""
+        is_new = not self.read_only and create_if_missing(self.where)
+        if self.read_only and not os.path.exists(self.where):
             raise EmptyError(f"there is no store at {self.where}")
         if os.path.isdir(self.where):
             raise UnavailableError(f"{self.where} is a folder, not a file", is_lasting=True)
+        files = OpenFiles(self.where)
+        if not self._has_connected:
+            self.was_created = is_new
+        elif is_new or files.database_id != self._last_file:
+            self.generation += 1
+            if not self.read_only:
+                log.warn(
+                    f"the store {self.where} was deleted or replaced: writing goes on there, earlier rows may be gone"
+                )
+        self._has_connected = True
+        self._last_file = files.database_id
+        return files
+
+    def _connect(self) -> sqlite3.Connection:
+        self._files = self._find_file()
         uri = f"{Path(self.where).as_uri()}?mode={'ro' if self.read_only else 'rw'}"
         raw = self._raw = sqlite3.connect(
             uri, timeout=self._busy_seconds, isolation_level=None, check_same_thread=False, uri=True
@@ -88,11 +139,13 @@ class Sqlite(Database):
                 raw.execute(statement)
             raw.execute(f"PRAGMA user_version = {len(self._schema.migrations)}")
             raw.execute("COMMIT")
+        self._files.note_connected()
         return raw
 
     def _explained(self, error: sqlite3.Error | OSError) -> StoreError:
         if isinstance(error, OSError):
-            return UnavailableError(f"{self.where} cannot be created: {error.strerror}", is_lasting=True)
+            is_lasting = not isinstance(error, FileNotFoundError)  # its folder may be being deleted just now
+            return UnavailableError(f"{self.where} cannot be created: {error.strerror}", is_lasting=is_lasting)
         code, message = getattr(error, "sqlite_errorname", ""), f"{self.where}: {error}"
         if self.read_only and code.startswith(_LASTING):
             message += "; a reader needs to write in its folder too, unless OTEL_AGENT_STORE_WAL was false"

@@ -1,17 +1,18 @@
 """Writes batches to the database. Every statement can be repeated, since a commit's answer can be lost."""
 
 import contextlib
+import dataclasses
 import shlex
 import time
 from typing import Any
 
 from agent_otel._config import files
 from agent_otel._config.settings import Settings
-from agent_otel._db.database import Connection, Database, StoreError, UnavailableError
+from agent_otel._db.database import Connection, Database, MovedError, StoreError, UnavailableError
 from agent_otel._delivery.failures import Refused, Retry
 from agent_otel._delivery.queue import Sender
 from agent_otel._model.values import to_json
-from agent_otel._runtime import log
+from agent_otel._runtime import forks, log
 from agent_otel._store import history
 from agent_otel._store.entry import Entry, Move
 from agent_otel._store.inserts import insert
@@ -23,6 +24,7 @@ from agent_otel._store.session_rows import sessions_in, write_sessions
 
 _PRUNE_EVERY_SECONDS = 3600
 _LASTING_WAIT_SECONDS = 30
+_MAX_RUNNING = 100_000
 _CHECKPOINT_PAGES = 10_000  # one batch can pass the default of 1,000, and each checkpoint waits for the disk
 _KEPT_IF_NULL = ("cause_id", "input", "output")
 _FIXED = ("id", "type", "session_id", "start_us")
@@ -45,24 +47,25 @@ class StoreWriter(Sender[Item]):
         self._database, self._rows, self._retention_days = database, Rows(settings), retention_days
         self._announces = settings.control and database.is_postgres
         self._prune_at = 0.0
+        self._generation = database.generation
+        self._reset_after_fork()
+        forks.in_child_while_alive(self._reset_after_fork)
+
+    def _reset_after_fork(self) -> None:
+        self._running: dict[str, Entry] = {}  # by id, to write again if the database is replaced
 
     def send(self, batch: list[Item]) -> None:
         entries = _latest_of_each([item for item in batch if isinstance(item, Entry)])
-        rows = [self._rows.row(entry, process_id()) for entry in entries]
-        sessions = sessions_in(entries, rows, self._rows)
+        moves = list(dict.fromkeys(item for item in batch if isinstance(item, Move)))
+        self._track_running(entries, moves)
         try:
-            with self._database.writing() as connection:
-                if not self._database.is_postgres:
-                    connection.rows(f"PRAGMA wal_autocheckpoint = {_CHECKPOINT_PAGES}")
-                beat(connection, self._database)
-                insert(self._database, connection, _UPSERT_ENTRY, rows)
-                write_sessions(self._database, connection, sessions, self._rows)
-                for move in dict.fromkeys(item for item in batch if isinstance(item, Move)):
-                    history.move(connection, move.old_session_id, self._rows.session_id(move.new_session_id))
-                if self._announces:
-                    _announce(connection, rows)
-                if sessions:
-                    history.hide_latecomers(connection, sessions, min(it.start_us for it in sessions.values()))
+            try:
+                self._write(entries, moves)
+            except MovedError:
+                self._write(entries, moves)
+            if (generation := self._database.generation) != self._generation:
+                self._write(list(self._running.values()), [])
+                self._generation = generation
         except UnavailableError as error:
             raise Retry(str(error), _LASTING_WAIT_SECONDS if error.is_lasting else None) from None
         except StoreError as error:
@@ -72,8 +75,41 @@ class StoreWriter(Sender[Item]):
             log.warn(f"runs are kept in {where}; `agent-otel show{option}` shows the latest")
         self._prune_if_due()
 
+    def dropped(self, items: list[Item]) -> None:
+        for item in items:
+            if isinstance(item, Entry):
+                self._running.pop(item.id, None)
+
     def close(self) -> None:
         self._database.close()
+
+    def _write(self, entries: list[Entry], moves: list[Move]) -> None:
+        rows = [self._rows.row(entry, process_id()) for entry in entries]
+        sessions = sessions_in(entries, rows, self._rows)
+        with self._database.writing() as connection:
+            if not self._database.is_postgres:
+                connection.rows(f"PRAGMA wal_autocheckpoint = {_CHECKPOINT_PAGES}")
+            beat(connection, self._database)
+            insert(self._database, connection, _UPSERT_ENTRY, rows)
+            write_sessions(self._database, connection, sessions, self._rows)
+            for move in moves:
+                history.move(connection, move.old_session_id, self._rows.session_id(move.new_session_id))
+            if self._announces:
+                _announce(connection, rows)
+            if sessions:
+                history.hide_latecomers(connection, sessions, min(session.start_us for session in sessions.values()))
+
+    def _track_running(self, entries: list[Entry], moves: list[Move]) -> None:
+        for entry in entries:
+            if entry.status is not None:
+                self._running.pop(entry.id, None)
+            elif len(self._running) < _MAX_RUNNING:
+                self._running[entry.id] = entry
+        if moves:
+            new_ids = {move.old_session_id: move.new_session_id for move in moves}
+            for entry in list(self._running.values()):
+                if entry.session_id in new_ids:
+                    self._running[entry.id] = dataclasses.replace(entry, session_id=new_ids[entry.session_id])
 
     def _prune_if_due(self) -> None:
         """A little after each batch, so that no write and no exit waits long for it."""

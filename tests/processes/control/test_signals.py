@@ -1,5 +1,6 @@
 """A second process steers running agents."""
 
+import shutil
 import socket
 
 import pytest
@@ -59,6 +60,19 @@ def test_pause_resume_direct_and_kill(programs, location, source):
         [it["name"] for it in audited if it["type"] == "signal" and it["parent_id"] == one],
         ps(programs, location),
     ) == (signals, {})
+
+
+def test_a_paused_agent_registers_in_a_store_that_was_deleted_and_can_be_resumed(programs, tmp_path):
+    location = str(tmp_path / "kept" / "store")
+    with start(programs, SYNC, location) as process:
+        registered(programs, location)
+        assert signal(programs, location, "pause", "one") == signal(programs, location, "pause", "two") == ["taken"]
+        shutil.rmtree((tmp_path / "kept").rename(tmp_path / "gone"))
+        wait_for(lambda: len(ps(programs, location)) == 2, seconds=10)  # sooner than the next beat
+        assert {agent["state"] for agent in ps(programs, location).values()} == {"paused"}
+        assert signal(programs, location, "resume", "one") == ["taken"]
+        assert signal(programs, location, "direct", "one", "go on") == ["taken"]
+        assert process.stdout.readline() == "one go on\n"
 
 
 def test_one_that_is_killed_outright_turns_stale(programs, location):

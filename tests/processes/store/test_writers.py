@@ -1,6 +1,7 @@
 """Getting rows in from many processes, and when the store is unwell."""
 
 import contextlib
+import os
 import sqlite3
 
 import pytest
@@ -54,6 +55,22 @@ def test_forked_workers_lose_no_row_and_repeat_none(programs, location):
     """
     programs.run(source, OTEL_AGENT_STORE=location)
     assert calls_in(location) == 53
+
+
+def test_processes_that_share_a_deleted_file_all_move_to_one_new_file(programs, tmp_path):
+    path = tmp_path / "store.db"
+    with contextlib.ExitStack() as stack:
+        writers = [stack.enter_context(programs.start(CONSOLE, OTEL_AGENT_STORE=path)) for _ in range(3)]
+        for round_number in range(6):
+            if round_number:
+                os.remove(path)  # which leaves its -wal and -shm, open in every process
+            for writer in writers:
+                print("calls(50) or telemetry.flush(30)", file=writer.stdin, flush=True)
+            assert [writer.stdout.readline() for writer in writers] == ["True\n"] * 3
+            assert calls_in(path) == 150
+        for writer in writers:
+            finish(writer)
+    assert (calls_in(path), sql(path, "PRAGMA integrity_check")) == (150, [("ok",)])
 
 
 def test_a_locked_file_never_stops_the_application(programs, tmp_path):
