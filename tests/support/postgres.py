@@ -8,7 +8,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from support.processes import free_port, require
+from support.processes import free_port, is_listening, require, running, wait_for
 
 PASSWORD = "hunter2"
 
@@ -66,3 +66,41 @@ def cluster():
         made.stop()
     finally:
         shutil.rmtree(folder)
+
+
+class Bouncer:
+    """Offers what a `Cluster` does, through PgBouncer."""
+
+    def __init__(self, cluster, port):
+        self._cluster, self._port = cluster, port
+
+    def new_database(self):
+        return self._cluster.new_database().replace(f":{self._cluster.port}/", f":{self._port}/")
+
+
+@contextlib.contextmanager
+def bouncer(cluster):
+    """PgBouncer in transaction mode. Its two server connections take turns, so that no client keeps one."""
+    program, port = require("pgbouncer", "/usr/sbin"), free_port()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "users").write_text(f'"test" "{PASSWORD}"\n')
+        (folder / "pgbouncer.ini").write_text(f"""
+[databases]
+* = host=127.0.0.1 port={cluster.port}
+[pgbouncer]
+listen_addr = 127.0.0.1
+listen_port = {port}
+unix_socket_dir =
+auth_type = md5
+auth_file = {folder / "users"}
+pool_mode = transaction
+default_pool_size = 2
+server_round_robin = 1
+""")
+        as_owner = ["--user", "postgres"] if os.geteuid() == 0 else []  # it refuses to run as root
+        if as_owner:
+            shutil.chown(folder, "postgres")
+        with running([program, "--quiet", *as_owner, folder / "pgbouncer.ini"]):
+            wait_for(lambda: is_listening(port))
+            yield Bouncer(cluster, port)

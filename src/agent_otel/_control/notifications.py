@@ -10,15 +10,17 @@ _RETRY_SECONDS = 1
 
 
 def listen(database: Database, channel: str, wake: Callable[[], object], stop: threading.Event) -> None:
-    """Calls `wake`, on a thread of its own, until `stop` is set. Does nothing on SQLite."""
+    """Calls `wake`, on a thread of its own, until `stop` is set. Does nothing on SQLite or behind a pooler."""
     if not database.is_postgres:
         return
-    from agent_otel._db.postgres import Postgres
+    from agent_otel._db.postgres import Postgres, has_own_session
 
     def work() -> None:
         while isinstance(database, Postgres) and not stop.is_set():
             try:
                 with database.own_connection() as connection:
+                    if not has_own_session(connection):
+                        return
                     connection.execute(f"LISTEN {channel}".encode())
                     wake()
                     while not stop.is_set():

@@ -17,6 +17,7 @@ from agent_otel._runtime.threads import is_ours
 
 _POOL_NAME = "agent-otel"
 _WAIT_SECONDS = 10
+_PREPARE_AFTER_USES = 5  # psycopg's default
 _DEFAULTS = {"connect_timeout": 5, "tcp_user_timeout": 30_000, "application_name": "agent-otel"}
 _FORMATS = "agent_otel_formats"
 
@@ -43,6 +44,21 @@ def _translated(sql: str) -> bytes:
     return sql.replace("%", "%%").replace("?", "%s").encode()
 
 
+def has_own_session(raw: psycopg.Connection[Any]) -> bool:
+    """False behind a pooler such as PgBouncer, where each transaction may run in another server process.
+
+    A prepared statement or a `LISTEN` would then stay behind for some other client. A pooler gives itself away by
+    announcing a process id of its own making.
+    """
+    with raw.transaction():
+        return raw.execute("SELECT pg_backend_pid()").fetchall() == [(raw.info.backend_pid,)]
+
+
+def _prepare_statements_if_direct(raw: psycopg.Connection[Any]) -> None:
+    if has_own_session(raw):
+        raw.prepare_threshold = _PREPARE_AFTER_USES
+
+
 class Postgres(Database):
     now_us = "CAST(EXTRACT(EPOCH FROM clock_timestamp()) * 1000000 AS BIGINT)"
     is_postgres = True
@@ -51,11 +67,13 @@ class Postgres(Database):
         super().__init__(schema, read_only)
         try:
             self._options: dict[str, Any] = {**_DEFAULTS, **conninfo_to_dict(url), "client_encoding": "utf8"}
+            self._options["prepare_threshold"] = None  # until a connection is known to have a session of its own
         except psycopg.Error:
             raise StoreError("the PostgreSQL URL is not valid") from None  # the error would quote it
         host, port, name = (self._options.get(key, "") for key in ("host", "port", "dbname"))
         self.where = f"postgresql://{host}:{port or 5432}/{name}"
         self._pool_size = pool_size
+        self._has_connected = False
         self._pool: ConnectionPool[Any] | None = None
         self._inherited: list[object] = []
         self._lock = threading.Lock()
@@ -99,6 +117,7 @@ class Postgres(Database):
                 smallest, largest = self._pool_size
                 self._pool = ConnectionPool(
                     kwargs=self._options,
+                    configure=_prepare_statements_if_direct,
                     min_size=min(smallest, largest),
                     max_size=largest,
                     name=_POOL_NAME,
@@ -124,6 +143,9 @@ class Postgres(Database):
                     f"INSERT INTO {_FORMATS} VALUES (?, ?) ON CONFLICT (name) DO UPDATE SET version = excluded.version",
                     (self._schema.name, len(self._schema.migrations)),
                 )
+                if self._has_connected:  # so its tables were dropped since
+                    self.generation += 1
+        self._has_connected = True
 
     def _version(self, connection: Connection) -> int:
         found = connection.rows(f"SELECT version FROM {_FORMATS} WHERE name = ?", (self._schema.name,))

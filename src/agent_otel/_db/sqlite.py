@@ -113,9 +113,7 @@ class Sqlite(Database):
         elif is_new or files.database_id != self._last_file:
             self.generation += 1
             if not self.read_only:
-                log.warn(
-                    f"the store {self.where} was deleted or replaced: writing goes on there, earlier rows may be gone"
-                )
+                log.warn(f"the store {self.where} was deleted or replaced: new rows go there, earlier ones may be gone")
         self._has_connected = True
         self._last_file = files.database_id
         return files
