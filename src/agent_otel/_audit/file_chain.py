@@ -9,17 +9,18 @@ from typing import BinaryIO
 
 from agent_otel._audit import json_lines
 from agent_otel._audit.records import GAP, AuditError, Draft, Head, NoChainError, Sign, Stored, draft, head_of, linked
-from agent_otel._config.files import create_private
+from agent_otel._config.files import create_private, has_file_locks
 from agent_otel._runtime import log
 
 _POLL_SECONDS = 0.005
+_POSIX_CALLS = ("pread", "pwrite", "ftruncate", "fchown")
 _OPENING_BYTES = 256  # within the first header, which has a random id and which no purge changes
 
 
 class FileChain:
     def __init__(self, path: str, busy_seconds: float) -> None:
-        if os.name != "posix":
-            raise AuditError("a chain in a file needs POSIX file locks: use PostgreSQL here")
+        if not has_file_locks() or not all(hasattr(os, name) for name in _POSIX_CALLS):
+            raise AuditError("a chain in a file needs POSIX file locks, which this system lacks: use PostgreSQL here")
         self.where, self._busy_seconds = path, busy_seconds
         self._opening: bytes | None = None  # of the chain to which this process last added
 

@@ -2,11 +2,11 @@
 
 import contextlib
 import time
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
-from agent_otel._audit import gaps
 from agent_otel._audit.bodies import Bodies
 from agent_otel._audit.chain import Chain
+from agent_otel._audit.gaps import GapNotes
 from agent_otel._audit.observer import Part
 from agent_otel._audit.records import GAP, AuditError, Draft, Sign, draft
 from agent_otel._config.settings import Settings
@@ -18,7 +18,6 @@ from agent_otel._runtime import forks, health
 class _Gap(NamedTuple):
     draft: Draft
     own_losses: int
-    notes: list[BinaryIO]  # of other processes' losses
 
 
 class AuditWriter(Sender[Part]):
@@ -34,6 +33,7 @@ class AuditWriter(Sender[Part]):
     def _reset_after_fork(self) -> None:
         self._written_at = time.monotonic()
         self._lost = self._lost_and_recorded = 0
+        self._notes = GapNotes(self._chain.where)
         self._gap: _Gap | None = None  # drafted once, so that a retry repeats none
 
     def send(self, batch: list[Part]) -> None:
@@ -51,8 +51,7 @@ class AuditWriter(Sender[Part]):
         self._written_at = time.monotonic()
         if (gap := self._gap) is not None:
             self._gap, self._lost_and_recorded = None, self._lost_and_recorded + gap.own_losses
-            for note in gap.notes:
-                gaps.discard(note)
+            self._notes.discard_claimed()
         if self._lost > self._lost_and_recorded and batch:  # more were lost while the gap itself waited
             with contextlib.suppress(Retry):  # the batch is written, and must not come again
                 self.send([])
@@ -64,16 +63,15 @@ class AuditWriter(Sender[Part]):
     def left_behind(self, count: int) -> None:
         if count:
             health.count(health.AUDIT_WRITES, count, outcome="dropped")
-        if unrecorded := count + self._lost - self._lost_and_recorded:
-            gaps.leave_note(self._chain.where, unrecorded)
+        self._notes.leave(count + self._lost - self._lost_and_recorded)
 
     def close(self) -> None:
         self._chain.close()
 
     def _draft_gap(self) -> None:
-        claimed, own = list(gaps.claim_notes(self._chain.where)), self._lost - self._lost_and_recorded
-        if lost := own + sum(count for _, count in claimed):
-            self._gap = _Gap(draft(GAP, {"reason": "lost", "records": lost}), own, [note for note, _ in claimed])
+        own_losses = self._lost - self._lost_and_recorded
+        if lost := own_losses + self._notes.claim():
+            self._gap = _Gap(draft(GAP, {"reason": "lost", "records": lost}), own_losses)
 
     def _head_age(self) -> float:
         return time.monotonic() - self._written_at

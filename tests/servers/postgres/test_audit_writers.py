@@ -1,6 +1,8 @@
 """Writing to an audit chain in PostgreSQL."""
 
 import contextlib
+import json
+import sys
 
 import psycopg
 import pytest
@@ -8,6 +10,7 @@ import pytest
 from agent_otel import audit
 
 from processes.audit.test_writers import *
+from support.postgres import sql
 
 
 def test_a_commit_whose_answer_is_lost_is_not_repeated(postgres, monkeypatch):
@@ -26,3 +29,18 @@ def test_a_commit_whose_answer_is_lost_is_not_repeated(postgres, monkeypatch):
         with monkeypatch.context() as patch, pytest.raises(audit.AuditError):
             patch.setattr(psycopg.Connection, "commit", commit_unheard), target.append([second], None)
         assert target.append([second, third], None).sequence == 3 == audit.verify(location).records
+
+
+def test_without_file_locks_what_is_lost_at_exit_is_recorded_once(in_process, location, monkeypatch):
+    monkeypatch.setitem(sys.modules, "fcntl", None)
+    source = "import agent_otel as ao; [ao.tool('t')(int)() for _ in range(3)]"
+    variables = {"OTEL_AGENT_AUDIT": location, "OTEL_AGENT_STORE": "none"}
+    in_process.run(source, **variables)
+    sql(location, "ALTER TABLE agent_otel_audit RENAME TO away")
+    for _ in range(2):  # the second claims the note of the first, and cannot record it either
+        assert "audit_records: 3" in in_process.run(source, OTEL_AGENT_SHUTDOWN_TIMEOUT=0.3, **variables).stderr
+    sql(location, "ALTER TABLE away RENAME TO agent_otel_audit")
+    for _ in range(2):
+        in_process.run(source, **variables)
+    gaps = sql(location, """SELECT body FROM agent_otel_audit WHERE header LIKE '%"type":"gap"%'""")
+    assert ([json.loads(body)["records"] for (body,) in gaps], audit.verify(location).records) == ([6], 10)
