@@ -11,6 +11,9 @@ from typing import Any
 from agent_otel._config import extras
 
 MAX_BYTES = 1024 * 1024
+# Both leave their line in place, empty, so that a message still names the right one.
+_CODE_FENCE = re.compile(r"^```\w*(?=[ \t\r]*$)", re.MULTILINE)  # copied from a page along with the sample
+_COMMENT_LINE = re.compile(r"^[ \t]*//[^\r\n]*", re.MULTILINE)  # which editors allow in JSON
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -70,14 +73,16 @@ def _parse_bytes(data: bytes) -> object:
 
 def _parse(text: str) -> object:
     text = text.lstrip("\ufeff").rstrip("\x1a\0").replace("\xa0", " ")
+    text = _CODE_FENCE.sub("", text)
+    as_json = _COMMENT_LINE.sub("", text)
     try:
-        return json.loads(text, object_pairs_hook=_without_repeats)
+        return json.loads(as_json, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
         json_fault = f"it is not valid JSON, at line {error.lineno}: {error.msg}"
     try:
         return _parse_yaml(text)
     except ValueError:
-        if text.lstrip().startswith("{"):
+        if as_json.lstrip().startswith("{"):
             raise ValueError(json_fault) from None
         raise
 

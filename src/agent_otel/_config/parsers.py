@@ -13,6 +13,32 @@ from agent_otel._model.values import number
 T = TypeVar("T", bound=str)
 
 _TRUTH = {"true": True, "1": True, "yes": True, "on": True, "false": False, "0": False, "no": False, "off": False}
+_CLOSING_QUOTES = {'"': '"', "'": "'", "\u201c": "\u201d", "\u2018": "\u2019"}
+
+_EXPECTED_LOCATION = "expected a file's path, a postgresql:// URL or none"
+_WORDS_FOR_NONE = ("none", "false", "0", "no", "off", "disable", "disabled")
+_AUDIT_MODES = ("standard", "full")
+_WORDS_FOR_NO_PLACE = (
+    *("true", "1", "yes", "on", "y", "n", "enable", "enabled", "all", "auto", "default", "null", "nil", "undefined"),
+    *("sqlite", "sqlite3", "postgres", "postgresql", "pg", "pgsql", "mysql", "redis", "otlp"),
+    *("file", "local", "json", "jsonl", "memory", ":memory:", "console", "stdout", "stderr", "-"),
+)
+_CONNECTION_STRING = re.compile(
+    r"""
+    ://
+    | ^(postgres(ql)?|sqlite3?|file|jdbc)(\+\w+)?:   # a URL that has lost a slash
+    | ^[^/\\:@]{2,}:.*@                              # user:password@host
+    | ^[\w.-]{2,}:\d+(/|$)                           # host:port
+    | password\s*= | (^|[\s;])(host|server|dbname|service)\s*=
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+_NOT_A_PATH = (
+    (r"-----BEGIN|\n", "expected a file's path, not its content"),
+    (r"\s#(\s|[^/\\\d]*$)", "it ends in a comment; put that on a line of its own"),
+    ("^[\"'`\u201c\u2018]|[\"'`\u201d\u2019]$", "it has a quote at one end that no quote at the other end matches"),
+    (r"\$\{|^\$[\w(]|^%\w+%", "it holds a variable that nothing has expanded; write the path itself"),
+)
 
 
 def nearest(name: str, known: Iterable[str], likeness: float = 0.5) -> str | None:
@@ -37,29 +63,58 @@ def string(value: object) -> str:
     return str(value).strip()
 
 
-def path(value: object) -> str:
-    return os.path.abspath(os.path.expanduser(os.fspath(value) if isinstance(value, os.PathLike) else string(value)))
+def unquoted(text: str) -> str:
+    """The text without the quotes around it, which a shell removes but `docker --env-file` and `cmd` leave."""
+    text = text.strip()
+    while len(text) >= 2 and _CLOSING_QUOTES.get(text[0]) == text[-1]:
+        quote = text[-1]
+        inner = text[1:-1].strip()
+        is_list_of_quoted_items = re.search(rf"(?<!\\){quote}\s*,", inner) and not inner.startswith("[")
+        if is_list_of_quoted_items:
+            break
+        text = inner.replace(f"\\{quote}", quote)
+    return text
+
+
+def path(value: object, folder: str = "") -> str:
+    """An absolute path. A relative one starts from `folder`, or else from the working directory."""
+    if isinstance(value, os.PathLike):
+        text = os.fspath(value)
+    else:
+        text = unquoted(string(value))
+        for pattern, cause in _NOT_A_PATH:
+            if re.search(pattern, text):
+                raise ValueError(cause)
+    return os.path.abspath(os.path.join(folder, os.path.expanduser(text)))
 
 
 def is_postgres_url(location: str) -> bool:
     return location.startswith(("postgresql://", "postgres://"))
 
 
-def database(value: object) -> str:
-    """A PostgreSQL URL, an absolute path, or `none`. A word that reads as a switch is never taken for a file's name."""
-    value = str(value) if isinstance(value, bool) else value  # YAML reads a bare `off` as false
-    text = os.fspath(value) if isinstance(value, os.PathLike) else string(value)
-    text = re.sub(r"^postgres(ql)?\+\w+://", "postgresql://", text).removeprefix("sqlite:///")
+def database(value: object, folder: str = "") -> str:
+    """A PostgreSQL URL, an absolute path, or `none`. What was meant as something else never becomes a file's name."""
+    if isinstance(value, bool):
+        text = str(value)
+    elif isinstance(value, os.PathLike):
+        text = os.fspath(value)
+    else:
+        text = unquoted(string(value))
+    text = re.sub(r"(?i)^postgres(ql)?(\+\w+)?://", "postgresql://", text).removeprefix("sqlite:///")
     if is_postgres_url(text):
         return text
-    is_on = _TRUTH.get(text.lower())
-    if is_on or "://" in text or "password=" in text or text in ("", ":memory:"):
-        raise ValueError("expected a file's path, a postgresql:// URL or none")
-    return "none" if is_on is False or text.lower() == "none" else path(text)
-
-
-def is_switch(value: str) -> bool:
-    return value.strip().lower() in (*_TRUTH, "none")
+    word = text.lower()
+    if word in _WORDS_FOR_NONE:
+        return "none"
+    if word in _AUDIT_MODES:
+        raise ValueError(f"{_EXPECTED_LOCATION}; {word} is a mode, which belongs in OTEL_AGENT_AUDIT_MODE")
+    if word in _WORDS_FOR_NO_PLACE:
+        raise ValueError(f"{_EXPECTED_LOCATION}; {word} does not say where. For a file of that name, write ./{text}")
+    if not text or _CONNECTION_STRING.search(text):
+        raise ValueError(_EXPECTED_LOCATION)
+    if isinstance(value, os.PathLike):
+        return path(value, folder)
+    return path(text, folder)
 
 
 def token(value: object) -> str:
@@ -123,11 +178,13 @@ def metric_prefix(value: object) -> str:
 
 
 def strings(value: object) -> tuple[str, ...]:
-    if isinstance(value, str):
+    if isinstance(value, str) and value.lstrip().startswith("["):
         try:
-            value = json.loads(value) if value.lstrip().startswith("[") else value.split(",")
+            value = json.loads(value)
         except ValueError:
             raise ValueError("it starts with [ but is no JSON array") from None
+    elif isinstance(value, str):
+        value = [unquoted(item) for item in value.split(",")]
     if not isinstance(value, list | tuple | set | frozenset):
         raise ValueError("expected a comma-separated list or a JSON array")
     return tuple(item for item in map(string, value) if item)

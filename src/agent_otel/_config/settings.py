@@ -137,18 +137,18 @@ def load(arguments: Mapping[str, object] | None = None, on_problem: OnProblem = 
     for row in TABLE.values():
         offers = (
             ("argument", row.name, arguments.get(row.name)),
-            ("environment", row.variable, os.environ.get(row.variable, "").strip() or None),
-            ("file", f"{path}: {row.name}", _beside(path, row, from_file.get(row.name))),
+            ("environment", row.variable, variable_text(row.variable)),
+            ("file", f"{path}: {row.name}", from_file.get(row.name)),
         )
         for source, spelling, raw in offers:
             if raw is None or (row.name in values and row.name != "labels"):
                 continue
             try:
-                value = row.parse(raw)
+                value = _parse_from_file(row, raw, path) if source == "file" else row.parse(raw)
             except ValueError as error:
                 may_hold_secret = (
                     row.secret
-                    or row.parse in (types.url, types.database)
+                    or row.parse in (types.url, types.database, types.path)
                     or not isinstance(raw, str | int | os.PathLike)
                 )
                 on_problem(f"{spelling}{'' if may_hold_secret else f'={str(raw)!r}'} is not valid: {error}")
@@ -160,10 +160,14 @@ def load(arguments: Mapping[str, object] | None = None, on_problem: OnProblem = 
 
 
 def _read_file(argument: object, on_problem: OnProblem) -> tuple[str, dict[str, Any]]:
-    named = argument or os.environ.get(TABLE["config"].variable, "").strip()
+    named = argument or variable_text(TABLE["config"].variable)
     path = files.default_config()
     try:
         path = types.path(named) if named else path
+    except ValueError as error:
+        on_problem(f"{TABLE['config'].variable} is not valid: {error}")
+        return path, {}
+    try:
         document = read_mapping(path) if named or os.path.exists(path) else {}
     except ValueError as error:
         on_problem(f"{TABLE['config'].variable}={path!r} is not valid: {error}")
@@ -175,18 +179,25 @@ def _read_file(argument: object, on_problem: OnProblem) -> tuple[str, dict[str, 
     return path, {key: value for key, value in document.items() if key in known}
 
 
-def _beside(file: str, row: Row, raw: object) -> object:
+def _parse_from_file(row: Row, raw: object, file: str) -> Any:
     """A relative path in the file starts from the file's folder."""
-    is_path = row.parse in (types.path, types.database, price_file) and isinstance(raw, str)
-    if not is_path or "://" in str(raw) or (row.parse is types.database and types.is_switch(str(raw))):
-        return raw
-    return os.path.join(os.path.dirname(file), os.path.expanduser(str(raw)))
+    folder = os.path.dirname(file)
+    if row.parse is types.database:
+        return types.database(raw, folder)
+    if row.parse in (types.path, price_file):
+        return row.parse(types.path(raw, folder))
+    return row.parse(raw)
+
+
+def variable_text(name: str) -> str | None:
+    """An environment variable's value, without the spaces and quotes around it. None if that leaves nothing."""
+    return types.unquoted(os.environ.get(name, "")) or None
 
 
 def standard_variable(name: str, parse: Callable[[object], T], on_problem: OnProblem) -> T | None:
     """One of OTel's own variables. A problem never quotes its value, which may hold a key."""
     try:
-        return parse(raw) if (raw := os.environ.get(name, "").strip()) else None
+        return parse(raw) if (raw := variable_text(name)) else None
     except ValueError as error:
         on_problem(f"{name} is not valid: {error}")
         return None
@@ -210,7 +221,7 @@ def misspelt_variables() -> list[str]:
 
 def is_enabled() -> bool:
     """A bad value, or a bad file, is for `load` to report."""
-    raw = os.environ.get(TABLE["enabled"].variable, "").strip() or None
+    raw = variable_text(TABLE["enabled"].variable)
     if raw is None:
         raw = _read_file(None, lambda _problem: None)[1].get("enabled")
     try:
@@ -220,4 +231,4 @@ def is_enabled() -> bool:
 
 
 def sdk_is_disabled() -> bool:
-    return os.environ.get("OTEL_SDK_DISABLED", "").strip().lower() == "true"
+    return (variable_text("OTEL_SDK_DISABLED") or "").lower() == "true"

@@ -35,12 +35,11 @@ def test_without_file_locks_what_is_lost_at_exit_is_recorded_once(in_process, lo
     monkeypatch.setitem(sys.modules, "fcntl", None)
     source = "import agent_otel as ao; [ao.tool('t')(int)() for _ in range(3)]"
     variables = {"OTEL_AGENT_AUDIT": location, "OTEL_AGENT_STORE": "none"}
-    in_process.run(source, **variables)
-    sql(location, "ALTER TABLE agent_otel_audit RENAME TO away")
-    for _ in range(2):  # the second claims the note of the first, and cannot record it either
+    audit.keygen(in_process.folder / "key")
+    in_process.run(source, OTEL_AGENT_AUDIT_KEY="key", **variables)
+    for _ in range(2):  # with no key they add nothing, and the second has claimed the note of the first
         assert "audit_records: 3" in in_process.run(source, OTEL_AGENT_SHUTDOWN_TIMEOUT=0.3, **variables).stderr
-    sql(location, "ALTER TABLE away RENAME TO agent_otel_audit")
     for _ in range(2):
-        in_process.run(source, **variables)
+        in_process.run(source, OTEL_AGENT_AUDIT_KEY="key", **variables)
     gaps = sql(location, """SELECT body FROM agent_otel_audit WHERE header LIKE '%"type":"gap"%'""")
     assert ([json.loads(body)["records"] for (body,) in gaps], audit.verify(location).records) == ([6], 10)
