@@ -6,6 +6,7 @@ from threading import get_ident
 from typing import Literal, NamedTuple
 
 from agent_otel._model.operation import Operation
+from agent_otel._model.usage import Usage
 
 SignalType = Literal["pause", "resume", "kill", "direct", "connect"]
 
@@ -14,6 +15,37 @@ class Received(NamedTuple):
     sequence: int
     type: SignalType
     text: str | None
+
+
+class Totals(NamedTuple):
+    """What an agent has used. It is replaced whole, with its `last_change`, so that a hook run twice counts once."""
+
+    input_tokens: int = 0
+    output_tokens: int = 0
+    cost: float = 0
+    unpriced_requests: int = 0
+    last_change: tuple[str, int] | None = None  # what was counted, and of which operation
+
+    def with_usage_of(self, operation: Operation) -> "Totals":
+        change = ("usage", operation.id)
+        if change == self.last_change:
+            return self
+        usage = operation.usage or Usage()
+        return Totals(
+            self.input_tokens + usage.input,
+            self.output_tokens + usage.output,
+            self.cost,
+            self.unpriced_requests + 1,
+            change,
+        )
+
+    def with_cost_of(self, operation: Operation) -> "Totals":
+        change = ("cost", operation.id)
+        if change == self.last_change or operation.cost is None:
+            return self
+        return Totals(
+            self.input_tokens, self.output_tokens, self.cost + operation.cost, self.unpriced_requests - 1, change
+        )
 
 
 @dataclass(eq=False)
@@ -25,10 +57,7 @@ class Agent:
     is_ours: bool  # made by our own API, so its author can give it a checkpoint
     thread: int = field(default_factory=get_ident)  # on which it began
     running: dict[Operation, None] = field(default_factory=dict)  # beneath it, the latest last
-    input_tokens: int = 0
-    output_tokens: int = 0
-    cost: float = 0
-    unpriced_requests: int = 0
+    totals: Totals = Totals()
 
     received: int = 0  # the sequence of its latest signal
     orders: deque[Received] = field(default_factory=deque)  # pauses and resumes

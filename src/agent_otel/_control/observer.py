@@ -41,6 +41,8 @@ class AgentsObserver(Observer):
 
     def started(self, operation: Operation) -> None:
         agent = self.agent_of(operation)
+        if agent is not None and agent.operation is operation:  # this hook was interrupted, and runs again
+            agent = agent.parent
         for enclosing in _lineage(agent):
             enclosing.running[operation] = None
         if operation.kind == "agent" or (operation.kind == "workflow" and agent is None):
@@ -50,7 +52,7 @@ class AgentsObserver(Observer):
             self._nearest[operation.id] = agent
 
     def ended(self, operation: Operation) -> None:
-        if (agent := self._nearest.pop(operation.id, None)) is None:
+        if (agent := self._nearest.get(operation.id)) is None:
             return
         for enclosing in agent.lineage():
             enclosing.running.pop(operation, None)
@@ -59,26 +61,26 @@ class AgentsObserver(Observer):
         if len(self.killed) > _MAX_KILLED:
             self.killed.popitem(last=False)
         if agent.operation is operation:
-            del self.agents[agent.id]
+            self.agents.pop(agent.id, None)
             if self._by_name.get(name := (operation.run.id, operation.agent)) is agent:
                 del self._by_name[name]
             agent.is_paused = False  # nobody could resume what outlives it
             agent.orders.clear()
-            if operation.session_context.turn is not None:  # a turn around an agent is over for it
-                self._relay([agent], operation.session_context.turn)
+        # All above can run again after an interruption. What follows must not: a turn is passed on once at most.
+        self._nearest.pop(operation.id, None)
+        if agent.operation is operation and operation.session_context.turn is not None:
+            self._relay([agent], operation.session_context.turn)  # a turn around an agent is over for it
 
     def usage_known(self, operation: Operation) -> None:
         if (agent := self.agent_of(operation)) is not None:
             self._unpriced[operation] = agent
         for enclosing in _lineage(agent):
-            enclosing.input_tokens += operation.usage.input if operation.usage else 0
-            enclosing.output_tokens += operation.usage.output if operation.usage else 0
-            enclosing.unpriced_requests += 1
+            enclosing.totals = enclosing.totals.with_usage_of(operation)
 
     def cost_known(self, operation: Operation) -> None:
-        for enclosing in _lineage(self._unpriced.pop(operation, None)):
-            enclosing.cost += operation.cost or 0
-            enclosing.unpriced_requests -= operation.cost is not None
+        for enclosing in _lineage(self._unpriced.get(operation)):
+            enclosing.totals = enclosing.totals.with_cost_of(operation)
+        self._unpriced.pop(operation, None)
 
     def event_occurred(self, event: AgentEvent, where: EventContext) -> None:
         if (

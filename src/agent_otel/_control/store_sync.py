@@ -154,6 +154,6 @@ class StoreSync:
 
 def _state_of(agent: Agent) -> tuple[Agent, Row, str | None]:
     current = next(reversed(agent.running), None)
-    totals = (agent.input_tokens, agent.output_tokens, agent.cost, agent.unpriced_requests)
+    totals = (agent.totals.input_tokens, agent.totals.output_tokens, agent.totals.cost, agent.totals.unpriced_requests)
     state = "paused" if any(it.is_paused for it in agent.lineage()) else "running"
     return agent, (state, *totals), f"{current.kind} {current.name or ''}".strip() if current else None

@@ -37,8 +37,11 @@ class Causes:
             self._places.popitem(last=False)
         self._places[operation_id] = place
 
-    def leave(self, operation_id: int) -> Place | None:
-        return self._places.pop(operation_id, None)
+    def find(self, operation_id: int) -> Place | None:
+        return self._places.get(operation_id)
+
+    def leave(self, operation_id: int) -> None:
+        self._places.pop(operation_id, None)
 
     def within(self, operation_id: int | None, at_ns: int) -> Cause:
         if operation_id is None:

@@ -65,15 +65,19 @@ class StoreObserver(Observer):
             self._put_with_delegation(entry, operation)
 
     def ended(self, operation: Operation) -> None:
-        if (entry := self._running.pop(operation, None)) is None:
-            return
-        place = self._causes.leave(operation.id)
+        # It is forgotten last, so that this can run again after an interruption. A row that comes twice is stored once.
+        if (entry := self._running.get(operation)) is not None:
+            self._put_end(operation, entry)
+        self._running.pop(operation, None)
+        self._causes.leave(operation.id)
+
+    def _put_end(self, operation: Operation, entry: Entry) -> None:
         entry = self._entry(operation, Cause(entry.cause_id, entry.is_caused_by_event), was_in=entry.session_id)
         entry.end_ns, entry.status = operation.end_ns, operation.status
         entry.sets_session_status = operation.parent_id is None or entry.type == "agent"
         self._put_with_delegation(entry, operation)
         if operation.status == "error":
-            self._put(self._error(entry, operation, place))
+            self._put(self._error(entry, operation, self._causes.find(operation.id)))
 
     def usage_known(self, operation: Operation) -> None:
         if operation not in self._running:  # it comes late
@@ -184,12 +188,14 @@ class StoreObserver(Observer):
             entry.input = session_context.turn.input
         if boundary.status is None:
             self._running[boundary.id] = entry
-        elif self._running.pop(boundary.id, None) is None:
+        elif boundary.id not in self._running:
             return  # it began in the parent of this forked process
         else:
             entry.end_ns, entry.status = where.time_ns, boundary.status
             entry.sets_session_status = boundary.status != "ok"
         self._put(entry)
+        if boundary.status is not None:
+            self._running.pop(boundary.id, None)
 
     def _put_with_delegation(self, entry: Entry, operation: Operation) -> None:
         if operation.kind == "agent" and operation.caller is not None:
