@@ -1,4 +1,4 @@
-"""Makes a context current and leaves it again, which may happen in another task."""
+"""The base of our context managers: makes a context current and leaves it again, possibly from another task."""
 
 from collections.abc import Callable
 from types import TracebackType
@@ -11,65 +11,71 @@ if TYPE_CHECKING:
 
     from opentelemetry.context import Context
 
-
-if TYPE_CHECKING:
-    from opentelemetry.context import Context
-
-
-def restore(token: "Token[Context]") -> bool:
-    """As `context.detach`, but silent where the token is another task's. False in that case."""
-    try:
-        token.var.reset(token)
-    except (ValueError, RuntimeError):
-        return False
-    return True
+T = TypeVar("T")
+Close = Callable[[BaseException | None], object]
 
 
 class Attachment:
-    """A context that is current for a `with` block, which may be left from another task."""
+    """One period in which a context is current. It may be left from another task than the one that entered it."""
 
     __slots__ = ("_context", "_previous", "_token")
 
     def __init__(self, context: "Context") -> None:
-        current = api().context
-        self._context, self._previous = context, current.get_current()
-        self._token = current.attach(context)
+        self._context = context
+        self._previous = api().context.get_current()
+        self._token: Token[Context] | None = None
+
+    def enter(self) -> None:
+        """Call this inside the `try` that leaves: a signal handler's exception can surface at any line."""
+        self._token = api().context.attach(self._context)
 
     def is_current(self) -> bool:
         return api().context.get_current() is self._context
 
     def leave(self, error: BaseException | None) -> None:
-        # A dropped generator is closed at some later moment, whose context is none of our business.
+        """Make the previous context current again. Calling this twice does no harm."""
+        # A dropped generator is closed at some later moment, in a context that has nothing to do with it.
         if isinstance(error, GeneratorExit) and not self.is_current():
             return
-        if not restore(self._token) and self.is_current():
+        if self._token is not None:
+            try:
+                self._token.var.reset(self._token)  # `context.detach` would log the errors below
+                return
+            except (ValueError, RuntimeError):  # the token belongs to another task, or has been used
+                pass
+        if self.is_current():
             api().context.attach(self._previous)
 
 
-T = TypeVar("T")
-Close = Callable[[BaseException | None], object]
-_Entry = tuple[Attachment, Close | None]
-
-
-def _own_of(entries: list[_Entry]) -> _Entry:
-    return next((entry for entry in entries if entry[0].is_current()), entries[0])
+_Entry = tuple[Attachment, Close]
 
 
 class Block(Generic[T]):
-    """Serves `with` and `async with`. One object may be entered again, and by many threads or tasks at once."""
+    """A context manager for `with` and `async with`. It may be entered again, and by many threads or tasks at once."""
 
     def __init__(self) -> None:
         self._entries: list[_Entry] = []
 
-    def _open(self) -> "tuple[T, Context | None, Close | None]":
-        """What the block is given, the context that it runs in, and what to call as it is left."""
+    def _open(self) -> "tuple[T, tuple[Context, Close] | None]":
+        """What `as` receives. Then, unless tracing is off, the block's context and what to call when it ends."""
         raise NotImplementedError
 
     def __enter__(self) -> T:
-        given, context, close = self._open()
-        if context is not None:
-            self._entries.append((Attachment(context), close))
-        return given
+        value, opened = self._open()
+        if opened is None:
+            return value
+        context, close = opened
+        attachment = Attachment(context)
+        entry = (attachment, close)
+        try:
+            self._entries.append(entry)
+            attachment.enter()
+        except BaseException as interruption:  # `__exit__` will not be called
+            self._entries.remove(entry)
+            attachment.leave(interruption)
+            close(interruption)
+            raise
+        return value
 
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
@@ -77,11 +83,17 @@ class Block(Generic[T]):
         entries = self._entries[::-1]
         if not entries:
             return
-        attachment, close = entry = entries[0] if len(entries) == 1 else _own_of(entries)
-        self._entries.remove(entry)
-        if close is not None:
+        entry = entries[0]
+        if len(entries) > 1:
+            entry = next((candidate for candidate in entries if candidate[0].is_current()), entry)
+        attachment, close = entry
+        try:
+            self._entries.remove(entry)
             close(error)
-        attachment.leave(error)
+            attachment.leave(error)
+        except BaseException:  # a signal handler's
+            attachment.leave(error)
+            raise
 
     async def __aenter__(self) -> T:
         return self.__enter__()

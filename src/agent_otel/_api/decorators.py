@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Iterable
 from typing import Any, get_args, overload
 
+from agent_otel._api import targets
 from agent_otel._api.handle import Handle
 from agent_otel._api.span_maker import Blueprint, F, SpanMaker
 from agent_otel._model import keys, values
@@ -22,10 +23,6 @@ _CONVENTIONS: dict[Kind, tuple[str, str]] = {
 }
 
 
-def is_function(target: object) -> bool:
-    return callable(target) or isinstance(target, classmethod | property | functools.cached_property)
-
-
 @functools.lru_cache(maxsize=1024)
 def _blueprint(kind: Kind, new_details: Callable[[], Details], extra: Extra, name: str) -> Blueprint:
     attributes: dict[str, values.Attribute] = {keys.KIND: kind}
@@ -38,7 +35,7 @@ def _blueprint(kind: Kind, new_details: Callable[[], Details], extra: Extra, nam
 
 def _make(kind: Kind, target: Any, new_details: Callable[[], Details] = Details, extra: Extra = ()) -> Any:
     design = functools.partial(_blueprint, kind, new_details, extra)
-    if type(target) is not str and is_function(target):
+    if not targets.is_name(target):
         return SpanMaker(None, design, _itself)(target)
     return SpanMaker(target, design, _itself)
 

@@ -1,123 +1,230 @@
-"""Keeps a span open over what a decorated function returned: a generator, an async generator or a coroutine."""
+"""Keeps a scope open over the body that a decorated function returned: a generator, async generator or coroutine.
 
-import opcode
+The caller gets a *follower*: an object of the same type, which drives the body and ends the scope after it.
+"""
+
+import contextlib
+import inspect
 import sys
-from collections.abc import AsyncGenerator, Awaitable, Coroutine, Generator
-from types import CoroutineType
-from typing import TYPE_CHECKING, Any
+import weakref
+from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Generator
+from types import AsyncGeneratorType, CoroutineType, GeneratorType
+from typing import Any
 
 from agent_otel._api import checkpoints, otel
-from agent_otel._api.context_managers import restore
-from agent_otel._api.handle import Handle, finish, finish_with
-
-if TYPE_CHECKING:
-    from opentelemetry.context import Context
+from agent_otel._api.context_managers import Attachment
+from agent_otel._api.scope import Args, Function, Kwargs, Opened, Scope
 
 
-_RETURN_GENERATOR = opcode.opmap["RETURN_GENERATOR"]
+class _Stream:
+    """A body, and the scope that is open over it."""
 
+    __slots__ = ("body", "context", "follower", "is_owned", "scope", "state")
 
-class Stream:
-    """Makes the span current for each step of the body, and never in the consumer."""
+    follower: "weakref.ref[Any]"
 
-    __slots__ = ("_body", "_context", "_token", "handle")
+    def __init__(self, scope: Scope, opened: Opened, body: Any, is_owned: bool) -> None:
+        self.scope = scope
+        self.state, self.context = opened
+        self.body = body
+        self.is_owned = is_owned  # whether it is certain that nothing else refers to the body
 
-    def __init__(self, handle: Handle, context: "Context", body: object) -> None:
-        self.handle, self._context, self._body = handle, context, body
+    def mark_started(self) -> None:
+        """From here on the follower's own code ends the scope, so no finalizer is needed."""
+        self.__class__ = _Stream
 
-    def __enter__(self) -> None:
-        self._token = otel.api().context.attach(self._context)
+    def may_close_body(self) -> bool:
+        """False where the follower was only dropped, and the application might still read the body itself."""
+        return self.is_owned or self.follower() is not None
 
-    def __exit__(self, *_exception: object) -> None:
-        reached = otel.api().context.get_current()  # the body may hold a span of its own open across a yield
-        if restore(self._token):
-            self._context = reached
+    def step(self, advance: Function, *args: object) -> Any:
+        """Run the body to its next `yield`. The scope is current there, and never in the consumer."""
+        contexts = otel.api().context
+        outer = contexts.get_current()
+        try:
+            contexts.attach(self.context)
+            item = advance(*args)
+            self.context = contexts.get_current()  # the body may hold a span of its own open across a yield
+            contexts.attach(outer)
+        except BaseException:
+            contexts.attach(outer)
+            raise
+        return item
+
+    async def async_step(self, advance: Awaitable[Any]) -> Any:
+        attachment = Attachment(self.context)
+        try:
+            attachment.enter()
+            item = await advance
+            self.context = otel.api().context.get_current()
+            attachment.leave(None)
+        except BaseException as error:
+            attachment.leave(error)
+            raise
+        return item
 
     async def await_signals(self) -> None:
-        """The call that made an asynchronous body could not wait out a pause."""
-        if self.handle._details is not None:
+        """Wait out a pause, which the plain call that made an asynchronous body could not do."""
+        if self.scope.kind:
             await checkpoints.await_signals()
 
+
+class _UnstartedStream(_Stream):
+    """A stream before its first step. A follower that is dropped then runs no code, so a finalizer must end it.
+
+    Only this state has one, because Python discards an exception that a signal handler raises inside a finalizer.
+    """
+
+    __slots__ = ()
+
     def __del__(self) -> None:
-        # A generator that is dropped unread runs none of its code, so only this can end the span.
-        if self.handle.span.is_recording():
-            finish(self.handle, GeneratorExit())
-            if isinstance(self._body, CoroutineType):
-                self._body.close()
+        self.scope.finish(self.state, GeneratorExit())
+        if type(self.body) is CoroutineType:
+            self.body.close()  # the follower has already warned that it was never awaited
 
 
-def is_unstarted(body: object) -> bool:
-    frame = getattr(body, "gi_frame", None) or getattr(body, "ag_frame", None) or getattr(body, "cr_frame", None)
-    # Before its first step a frame rests at, or just after, the instruction that made the generator.
-    if frame is None:
-        return False
-    return bool(frame.f_lasti <= frame.f_code.co_code[::2].index(_RETURN_GENERATOR) * 2 + 2)
+def follow(scope: Scope, opened: Opened, body: Any, is_owned: bool) -> Any:
+    """The follower of a body whose type is in `FOLLOWERS`."""
+    stream = _UnstartedStream(scope, opened, body, is_owned)
+    follower = FOLLOWERS[type(body)](stream)
+    stream.follower = weakref.ref(follower)
+    return named_like(body, follower)
 
 
-def follow_generator(stream: Stream, body: Generator[Any, Any, Any]) -> Generator[Any, Any, Any]:
-    step, argument = body.send, None
+def named_like(original: object, made: Any) -> Any:
+    """Rename a follower, so that a task's repr or a "never awaited" warning names the application's function."""
+    made.__name__ = getattr(original, "__name__", made.__name__)
+    made.__qualname__ = getattr(original, "__qualname__", made.__qualname__)
+    return made
+
+
+def finish_or_follow(scope: Scope, opened: Opened, result: Any, function: object, args: Args, kwargs: Kwargs) -> Any:
+    """End the scope with a result that may be a stream. One that is started or held elsewhere is left alone."""
+    if type(result) in FOLLOWERS and _is_unstarted(result) and not _is_held(result, function, args, kwargs):
+        return follow(scope, opened, result, is_owned=False)
+    scope.finish_with(opened[0], result)
+    return result
+
+
+def finish_awaited(scope: Scope, opened: Opened, result: Any, function: object, args: Args, kwargs: Kwargs) -> Any:
+    """The same for an awaited result. A coroutine there is work for later, and no part of this call."""
+    if type(result) is GeneratorType or type(result) is AsyncGeneratorType:
+        return finish_or_follow(scope, opened, result, function, args, kwargs)
+    scope.finish_with(opened[0], result)
+    return result
+
+
+def _is_unstarted(body: Any) -> bool:
+    if type(body) is GeneratorType:
+        return inspect.getgeneratorstate(body) == inspect.GEN_CREATED
+    if type(body) is CoroutineType:
+        return inspect.getcoroutinestate(body) == inspect.CORO_CREATED
+    if sys.version_info >= (3, 12):
+        return inspect.getasyncgenstate(body) == inspect.AGEN_CREATED
+    return body.ag_frame is not None and body.ag_frame.f_lineno == body.ag_code.co_firstlineno
+
+
+def _is_held(body: object, function: object, args: Args, kwargs: Kwargs) -> bool:
+    """Whether the body is an argument, an attribute of `self`, or a variable that the function names.
+
+    Python has no public way to find every reference. So a follower never closes such a body unless it is told to.
+    """
+    nearby = [*args, *kwargs.values()]
+    if inspect.ismethod(function):
+        args = (function.__self__,)
+        function = function.__func__
+    if args:
+        with contextlib.suppress(AttributeError):
+            nearby += object.__getattribute__(args[0], "__dict__").values()  # runs no `__getattr__` of the application
+    if inspect.isfunction(function):
+        nearby += map(function.__globals__.get, function.__code__.co_names)
+        for cell in function.__closure__ or ():
+            with contextlib.suppress(ValueError):  # the variable has no value yet
+                nearby.append(cell.cell_contents)
+    return id(body) in map(id, nearby)
+
+
+def _follow_generator(stream: _Stream) -> Generator[Any, Any, Any]:
+    argument = None
     try:
+        stream.mark_started()
+        advance: Function = GeneratorType.send
         while True:
-            with stream:
-                item = step(argument)
+            item = stream.step(advance, stream.body, argument)
             try:
-                step, argument = body.send, (yield item)
+                argument = yield item
+                advance = GeneratorType.send
             except GeneratorExit:
-                with stream:
-                    body.close()
+                if stream.may_close_body():
+                    stream.step(stream.body.close)
+                else:
+                    stream.step(delattr, stream, "body")  # Python closes it if that was the last reference
                 raise
             except BaseException as thrown:
-                step, argument = body.throw, thrown
+                argument = thrown
+                advance = GeneratorType.throw
     except StopIteration as stop:
-        finish_with(stream.handle, stop.value)
+        stream.scope.finish_with(stream.state, stop.value)
         return stop.value
     except BaseException as error:
-        finish(stream.handle, error)
+        stream.scope.finish(stream.state, error)
         raise
     finally:
         del argument  # a thrown exception refers back to this frame
 
 
-async def follow_async_generator(stream: Stream, body: AsyncGenerator[Any, Any]) -> AsyncGenerator[Any, Any]:
+async def _follow_async_generator(stream: _Stream) -> AsyncGenerator[Any, Any]:
     try:
+        stream.mark_started()
         await stream.await_signals()
-        step = _first_step(body)
+        advance = _first_step(stream)
         while True:
-            with stream:
-                item = await step
+            item = await stream.async_step(advance)
             try:
-                step = body.asend((yield item))
+                sent = yield item
+                advance = stream.body.asend(sent)
             except GeneratorExit:
-                with stream:
-                    await body.aclose()
+                if stream.may_close_body():
+                    await stream.async_step(stream.body.aclose())
                 raise
             except BaseException as thrown:
-                step = body.athrow(thrown)
+                advance = stream.body.athrow(thrown)
     except StopAsyncIteration:
-        finish(stream.handle, None)
+        stream.scope.finish(stream.state, None)
     except BaseException as error:
-        finish(stream.handle, error)
+        stream.scope.finish(stream.state, error)
         raise
 
 
-def _first_step(body: AsyncGenerator[Any, Any]) -> Awaitable[Any]:
-    """Hide the body from the event loop. It would close both body and wrapper, at once, and log the clash."""
+def _first_step(stream: _Stream) -> Awaitable[Any]:
+    """Start the body unknown to the event loop, which would close it and its follower at once and log the clash."""
+    body: AsyncGenerator[Any, Any] = stream.body
     hooks = sys.get_asyncgen_hooks()
-    sys.set_asyncgen_hooks(firstiter=None, finalizer=lambda _body: None)
+    finalizer: Function | None = hooks.finalizer
+    if stream.is_owned:
+        finalizer = id  # does nothing: the follower closes it
     try:
+        sys.set_asyncgen_hooks(firstiter=None, finalizer=finalizer)
         return body.asend(None)
     finally:
         sys.set_asyncgen_hooks(*hooks)
 
 
-async def follow_coroutine(stream: Stream, body: Coroutine[Any, Any, Any]) -> Any:
+async def _follow_coroutine(stream: _Stream) -> Any:
+    body: Coroutine[Any, Any, Any] = stream.body
     try:
+        stream.mark_started()
         await stream.await_signals()
-        with stream:
-            result = await body
+        result = await stream.async_step(body)
+        return finish_awaited(stream.scope, (stream.state, stream.context), result, None, (), {})
     except BaseException as error:
-        body.close()  # if it never started
-        finish(stream.handle, error)
+        body.close()  # in case it never started
+        stream.scope.finish(stream.state, error)
         raise
-    finish_with(stream.handle, result)
-    return result
+
+
+FOLLOWERS: dict[type, Callable[[_Stream], Any]] = {
+    GeneratorType: _follow_generator,
+    AsyncGeneratorType: _follow_async_generator,
+    CoroutineType: _follow_coroutine,
+}

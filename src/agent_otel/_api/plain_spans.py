@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, overload
 
-from agent_otel._api import otel
-from agent_otel._api.decorators import is_function
+from agent_otel._api import otel, targets
 from agent_otel._api.handle import Handle
 from agent_otel._api.span_maker import Blueprint, F, SpanMaker
 from agent_otel._model import values
@@ -24,7 +23,9 @@ def traced(name: str | None = None, attributes: Mapping[str, object] | None = No
 def traced(name: F, attributes: Mapping[str, object] | None = None) -> F: ...
 def traced(name: Any = None, attributes: Mapping[str, object] | None = None) -> Any:
     """A decorator that puts each call in a span."""
-    return start_span(None, attributes)(name) if is_function(name) else start_span(name, attributes)
+    if targets.is_name(name):
+        return start_span(name, attributes)
+    return start_span(None, attributes)(name)
 
 
 def record_exception(error: BaseException, span: "Span | None" = None) -> None:

@@ -1,12 +1,15 @@
-"""Sessions and turns."""
+"""`session()` and `turn()`, which put their values in the OTel context for every span inside."""
 
+import functools
+import inspect
 import os
 import time
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast, overload
 
-from agent_otel._api import otel
+from agent_otel._api import otel, targets
 from agent_otel._api.context_managers import Block, Close
+from agent_otel._api.scope import Args, Kwargs, Opened
 from agent_otel._model import keys, values
 from agent_otel._model.events import Boundary
 from agent_otel._model.session import CONTEXT_KEY, NO_SESSION, Session, SessionContext, Turn
@@ -16,35 +19,73 @@ from agent_otel._runtime.guard import guarded
 
 if TYPE_CHECKING:
     from opentelemetry.context import Context
+    from opentelemetry.trace import Tracer
+
+F = TypeVar("F")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class _SessionScope:
+    """The `Scope` of a session or a turn. The state of a call is a list that holds its boundary until it ends."""
+
+    kind = ""
+
+    def __init__(self, of: Literal["session", "turn"], given: Any) -> None:
+        self._of = of
+        self._given = given  # a `Session` of the caller's values, not yet converted; or a turn's input
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle converted values, since the caller's own might not allow it."""
+        if self._of == "session":
+            return _SessionScope, (self._of, _merge(NO_SESSION.session, self._given))
+        return _SessionScope, (self._of, values.snapshot(self._given))
+
+    @guarded
+    def start(self, tracer: "Tracer", outer: "Context", function: object, args: Args, kwargs: Kwargs) -> Opened:
+        contexts = otel.api().context
+        enclosing = contexts.get_value(CONTEXT_KEY, outer)
+        if not isinstance(enclosing, SessionContext):
+            enclosing = NO_SESSION
+        block_id = os.urandom(8).hex()
+        if self._of == "session":
+            session_context = _enter_session(enclosing, self._given)
+        else:
+            session_context = _enter_turn(enclosing, block_id, self._given)
+        boundary = Boundary(self._of, block_id, session_context, time.time_ns())
+        _note(boundary)
+        return [boundary], contexts.set_value(CONTEXT_KEY, session_context, outer)
+
+    @guarded
+    def finish(self, state: list[Boundary], error: BaseException | None, /) -> None:
+        if not state:
+            return
+        boundary = state.pop()
+        if error is None:
+            _note(boundary._replace(status="ok"))
+        else:
+            _note(boundary._replace(status=status_of_exception(error)))
+
+    def finish_with(self, state: list[Boundary], result: object, /) -> None:
+        self.finish(state, None)
 
 
 class SessionBlock(Block[None]):
-    def __init__(self, of: Literal["session", "turn"], narrow: Callable[[SessionContext], SessionContext]) -> None:
+    """A session or a turn: a context manager for `with` and `async with`, and a decorator."""
+
+    def __init__(self, scope: _SessionScope) -> None:
         super().__init__()
-        self._of, self._narrow = of, narrow
+        self._scope = scope
 
-    def _open(self) -> "tuple[None, Context | None, Close | None]":
-        begun = None if otel.active_tracer() is None else self._begin()
-        return (None, None, None) if begun is None else (None, *begun)
+    def _open(self) -> "tuple[None, tuple[Context, Close] | None]":
+        if (tracer := otel.active_tracer()) is None:
+            return None, None
+        if (opened := self._scope.start(tracer, otel.api().context.get_current(), None, (), {})) is None:
+            return None, None
+        state, context = opened
+        return None, (context, functools.partial(self._scope.finish, state))
 
-    @guarded
-    def _begin(self) -> "tuple[Context, Close]":
-        context = otel.api().context
-        outer = context.get_value(CONTEXT_KEY)
-        session_context = self._narrow(outer if isinstance(outer, SessionContext) else NO_SESSION)
-        block_id = session_context.turn.id if self._of == "turn" and session_context.turn else os.urandom(8).hex()
-        boundary = Boundary(self._of, block_id, session_context, time.time_ns())
-        _note(boundary)
-
-        def close(error: BaseException | None) -> None:
-            _note(boundary._replace(status="ok" if error is None else status_of_exception(error)))
-
-        return context.set_value(CONTEXT_KEY, session_context), guarded(close)
-
-
-def _note(boundary: Boundary) -> None:
-    if active.runtime is not None:
-        active.runtime.note(boundary)
+    def __call__(self, target: F, /) -> F:
+        return cast(F, targets.decorate(target, lambda _name: self._scope))
 
 
 def session(
@@ -61,43 +102,75 @@ def session(
 
     A session inside another keeps what it does not set.
     """
-
-    def narrow(outer: SessionContext) -> SessionContext:
-        before, text = outer.session, values.optional_text
-        own_labels = {key: values.text(value) for key, value in values.attributes(labels).items()}
-        own_metadata = values.snapshot(metadata)
-        merged = Session(
-            id=text(id) or before.id,
-            team=text(team) or before.team,
-            project=text(project) or before.project,
-            profile=text(profile) or before.profile,
-            correlation_id=text(correlation_id) or before.correlation_id,
-            labels={**before.labels, **own_labels},
-            metadata={**before.metadata, **(own_metadata if isinstance(own_metadata, dict) else {})},
-        )
-        return _scope(merged, outer.turn if merged.id == before.id else None)
-
-    return SessionBlock("session", narrow)
+    if _is_function(id):  # `@session` without arguments sets nothing, but must not replace the function
+        return cast(SessionBlock, session(None)(id))
+    given = Session._make((id, team, project, profile, correlation_id, labels, metadata))
+    return SessionBlock(_SessionScope("session", given))
 
 
-def turn(input: object = None) -> SessionBlock:
+@overload
+def turn(input: Function) -> Function: ...  # type: ignore[overload-overlap]
+@overload
+def turn(input: object = None) -> SessionBlock: ...
+def turn(input: object = None) -> object:
     """One exchange of a session. `input` is what the user said; it stays off the spans."""
-
-    def narrow(outer: SessionContext) -> SessionContext:
-        wanted = active.runtime is not None and ("turn", "input") in active.runtime.wanted_content
-        return _scope(outer.session, Turn(os.urandom(8).hex(), values.snapshot(input) if wanted else None))
-
-    return SessionBlock("turn", narrow)
+    if _is_function(input):
+        return turn()(input)
+    return SessionBlock(_SessionScope("turn", input))
 
 
-def _scope(session: Session, turn: Turn | None) -> SessionContext:
+def _is_function(given: object) -> bool:
+    return callable(given) and inspect.isroutine(given)
+
+
+def _note(boundary: Boundary) -> None:
+    if active.runtime is not None:
+        active.runtime.note(boundary)
+
+
+def _enter_session(enclosing: SessionContext, given: Session) -> SessionContext:
+    merged = _merge(enclosing.session, given)
+    if merged.id == enclosing.session.id:
+        return _context_of(merged, enclosing.turn)
+    return _context_of(merged, None)
+
+
+def _enter_turn(enclosing: SessionContext, turn_id: str, input: object) -> SessionContext:
+    kept_input = None
+    if active.runtime is not None and ("turn", "input") in active.runtime.wanted_content:
+        kept_input = values.snapshot(input)
+    return _context_of(enclosing.session, Turn(turn_id, kept_input))
+
+
+def _merge(enclosing: Session, given: Session) -> Session:
+    """The given values, converted, over those of the enclosing session."""
+    text = values.optional_text
+    labels = {key: values.text(value) for key, value in values.attributes(given.labels).items()}
+    metadata = values.snapshot(given.metadata)
+    if not isinstance(metadata, dict):
+        metadata = {}
+    return Session(
+        id=text(given.id) or enclosing.id,
+        team=text(given.team) or enclosing.team,
+        project=text(given.project) or enclosing.project,
+        profile=text(given.profile) or enclosing.profile,
+        correlation_id=text(given.correlation_id) or enclosing.correlation_id,
+        labels={**enclosing.labels, **labels},
+        metadata={**enclosing.metadata, **metadata},
+    )
+
+
+def _context_of(session: Session, turn: Turn | None) -> SessionContext:
     named = {
         keys.SESSION_ID: session.id,
         keys.TEAM: session.team,
         keys.PROJECT: session.project,
         keys.PROFILE: session.profile,
         keys.CORRELATION_ID: session.correlation_id,
-        keys.TURN_ID: turn and turn.id,
     }
-    attributes = values.attributes(named) | values.attributes(session.labels, keys.LABEL_PREFIX)
-    return SessionContext(session, turn, attributes | values.attributes(session.metadata, keys.METADATA_PREFIX))
+    if turn is not None:
+        named[keys.TURN_ID] = turn.id
+    attributes = values.attributes(named)
+    attributes |= values.attributes(session.labels, keys.LABEL_PREFIX)
+    attributes |= values.attributes(session.metadata, keys.METADATA_PREFIX)
+    return SessionContext(session, turn, attributes)

@@ -2,16 +2,15 @@
 
 import functools
 import inspect
-import sys
 from collections.abc import Callable, Mapping
-from types import AsyncGeneratorType, CoroutineType, GeneratorType
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar, cast
 
-from agent_otel._api import checkpoints, generators, otel
-from agent_otel._api.context_managers import Attachment, Block, restore
+from agent_otel._api import checkpoints, otel, targets
+from agent_otel._api.context_managers import Block, Close
 from agent_otel._api.handle import IDLE, Handle, finish, finish_with
-from agent_otel._api.wrapping import Wrapper
+from agent_otel._api.scope import Args, Kwargs, Opened
 from agent_otel._model import values
+from agent_otel._model.interruptions import reraise_interruption
 from agent_otel._model.operation import Details
 from agent_otel._model.session import CONTEXT_KEY, SessionContext
 from agent_otel._runtime import active
@@ -22,153 +21,121 @@ if TYPE_CHECKING:
     from opentelemetry.trace import Tracer
 
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F")  # what is decorated; a framework's tool object need not be callable
 T = TypeVar("T")
 
-_FOLLOWERS: dict[type, Callable[[generators.Stream, Any], Any]] = {
-    GeneratorType: generators.follow_generator,
-    AsyncGeneratorType: generators.follow_async_generator,
-    CoroutineType: generators.follow_coroutine,
-}
+_NO_CALL = object()  # in place of the function, for a `with` block
 
 
 class Blueprint(NamedTuple):
+    """All that is known of a span before it starts."""
+
     span_name: str
     attributes: Mapping[str, values.Attribute]
-    kind: str = ""
+    kind: str = ""  # empty for a plain span
     new_details: Callable[[], Details] | None = None  # None for a plain span
 
 
-def _start(tracer: "Tracer", blueprint: Blueprint, input: values.Json = None) -> "tuple[Handle, Context] | None":
-    try:
-        api, configured, (span_name, attributes, kind, new_details) = otel.api(), active.runtime, blueprint
-        if configured is None and isinstance(session_context := api.context.get_value(CONTEXT_KEY), SessionContext):
-            attributes = {**session_context.attributes, **attributes}  # otherwise the span processor's job
-        span = tracer.start_span(span_name, None, api.client if kind == "model" else api.internal, attributes)
-        details = None
-        if configured is not None and new_details is not None:
-            details = new_details()
-            if wanted := configured.wanted_content:
-                details.input = input
-                details.wants_input, details.wants_output = (kind, "input") in wanted, (kind, "output") in wanted
-            configured.begin(span, details)
-        return Handle(span, details), api.trace.set_span_in_context(span)
-    except Exception as error:  # not `guarded`, which would cost each call another frame
-        report_bug(_start, error)
-        return None
+class SpanScope:
+    """The `Scope` that makes one span for each call."""
+
+    __slots__ = ("_blueprint", "_signature", "kind")
+
+    finish = staticmethod(finish)
+    finish_with = staticmethod(finish_with)
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        self._blueprint = blueprint
+        self._signature: tuple[inspect.Signature, int] | None = None
+        self.kind = blueprint.kind
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SpanScope, (self._blueprint,)
+
+    def start(self, tracer: "Tracer", outer: "Context", function: object, args: Args, kwargs: Kwargs) -> Opened | None:
+        try:
+            api = otel.api()
+            runtime = active.runtime
+            span_name, attributes, kind, new_details = self._blueprint
+            if runtime is None:  # otherwise the span processor adds the session's attributes
+                session_context = api.context.get_value(CONTEXT_KEY, outer)
+                if isinstance(session_context, SessionContext):
+                    attributes = {**session_context.attributes, **attributes}
+            details = None
+            if runtime is not None and new_details is not None:
+                details = new_details()
+                if wanted := runtime.wanted_content:
+                    details.wants_input = (kind, "input") in wanted
+                    details.wants_output = (kind, "output") in wanted
+                    if details.wants_input and function is not _NO_CALL:
+                        details.input = self._input(function, args, kwargs)
+            span_kind = api.internal
+            if kind == "model":
+                span_kind = api.client
+            span = tracer.start_span(span_name, None, span_kind, attributes)
+            if runtime is not None and details is not None:
+                runtime.begin(span, details)
+            return Handle(span, details), api.trace.set_span_in_context(span, outer)
+        except Exception as error:  # not `guarded`, which would cost each call another frame
+            report_bug(SpanScope.start, error)
+            return None
+
+    def _input(self, function: Any, args: Args, kwargs: Kwargs) -> values.Json:
+        """A copy of the call's arguments by name, without a method's `self` or `cls`."""
+        if function is None:
+            return values.snapshot(kwargs, is_uninvited=True)
+        try:
+            if self._signature is None:
+                self._signature = _signature_without_receiver(function, args)
+            signature, skipped = self._signature
+            args = args[skipped:]
+            arguments = signature.bind(*args, **kwargs).arguments
+        except Exception as error:  # a built-in with no signature, or a call that is about to fail
+            reraise_interruption(error)
+            arguments = {"args": args, **kwargs}
+        return values.snapshot(arguments, is_uninvited=True)
+
+
+def _signature_without_receiver(function: Any, args: Args) -> tuple[inspect.Signature, int]:
+    """The signature less a leading `self` or `cls`, and how many arguments that leaves out."""
+    signature = inspect.signature(function)
+    parameters = list(signature.parameters.values())
+    if parameters and args:
+        first = parameters[0].name
+        if first == "self" or (first == "cls" and isinstance(args[0], type)):
+            return signature.replace(parameters=parameters[1:]), 1
+    return signature, 0
 
 
 class SpanMaker(Block[T], Generic[T]):
     """A decorator, and a context manager for `with` and `async with`."""
 
-    def __init__(self, name: object, design: Callable[[str], Blueprint], gives: Callable[[Handle], T]) -> None:
+    def __init__(
+        self, name: object, blueprint_for: Callable[[str], Blueprint], value_of: Callable[[Handle], T]
+    ) -> None:
         super().__init__()
-        self._name, self._design, self._gives = name, design, gives
+        self._name = name
+        self._blueprint_for = blueprint_for
+        self._value_of = value_of  # what `as` receives
 
-    def _open(self) -> "tuple[T, Context | None, Callable[[BaseException | None], object] | None]":
+    def _open(self) -> "tuple[T, tuple[Context, Close] | None]":
         if (tracer := otel.active_tracer()) is None:
-            return self._gives(IDLE), None, None
-        blueprint = self._design(values.optional_text(self._name) or "unnamed")
-        if active.gate is not None and blueprint.kind:
+            return self._value_of(IDLE), None
+        scope = SpanScope(self._blueprint_for(values.optional_text(self._name) or "unnamed"))
+        if active.gate is not None and scope.kind:
             checkpoints.take_signals()
-        if (started := _start(tracer, blueprint)) is None:
-            return self._gives(IDLE), None, None
-        handle, context = started
-        return self._gives(handle), context, functools.partial(finish, handle)
+        if (opened := scope.start(tracer, otel.api().context.get_current(), _NO_CALL, (), {})) is None:
+            return self._value_of(IDLE), None
+        handle, context = opened
+        return self._value_of(handle), (context, functools.partial(finish, handle))
 
     async def __aenter__(self) -> T:
-        if active.gate is not None and self._design("").kind:
+        if active.gate is not None and self._blueprint_for("").kind:
             await checkpoints.await_signals()
         return self.__enter__()
 
-    def __call__(self, function: F, /) -> F:
-        descriptor: object = function
-        if isinstance(descriptor, property):
-            return cast(F, descriptor.getter(self(descriptor.fget)) if descriptor.fget else descriptor)
-        if isinstance(descriptor, functools.cached_property):
-            return cast(F, functools.cached_property(self(descriptor.func)))
-        name = values.optional_text(self._name) or _name_of(function)
-        return cast(F, Wrapper(function, _wrapper(self._design(name), function)))
+    def __call__(self, target: F, /) -> F:
+        return cast(F, targets.decorate(target, self._scope_for))
 
-
-def _name_of(function: object) -> str:
-    while isinstance(function, functools.partial):
-        function = function.func
-    return values.text(getattr(function, "__name__", type(function).__name__))
-
-
-def _wrapper(blueprint: Blueprint, function: Callable[..., Any]) -> Callable[..., Any]:
-    is_coroutine_function = inspect.iscoroutinefunction(getattr(function, "__func__", function))
-    arguments = _Arguments()
-
-    def start(tracer: "Tracer", wrapped: Any, args: Any, kwargs: Any) -> "tuple[Handle, Context] | None":
-        configured = active.runtime
-        wanted = configured is not None and (blueprint.kind, "input") in configured.wanted_content
-        return _start(tracer, blueprint, arguments.by_name(wrapped, args, kwargs) if wanted else None)
-
-    def call(wrapped: Any, _instance: object, args: Any, kwargs: Any) -> Any:
-        tracer = otel.active_tracer()
-        if tracer is None:
-            return wrapped(*args, **kwargs)
-        if is_coroutine_function:
-            return _named_like(wrapped, call_when_awaited(tracer, wrapped, args, kwargs))
-        if active.gate is not None and blueprint.kind:
-            checkpoints.take_signals()
-        started = start(tracer, wrapped, args, kwargs)
-        if started is None:
-            return wrapped(*args, **kwargs)
-        handle, context = started
-        token = otel.api().context.attach(context)
-        try:
-            result = wrapped(*args, **kwargs)
-        except BaseException as error:
-            finish(handle, error)
-            raise
-        finally:
-            restore(token)
-        if (follow := _FOLLOWERS.get(type(result))) is not None:
-            # One that the application also holds, or has started, is not ours to drive and close.
-            unshared = object()
-            if sys.getrefcount(result) <= sys.getrefcount(unshared) and generators.is_unstarted(result):
-                return _named_like(result, follow(generators.Stream(handle, context, result), result))
-        finish_with(handle, result)
-        return result
-
-    async def call_when_awaited(tracer: "Tracer", wrapped: Any, args: Any, kwargs: Any) -> Any:
-        if active.gate is not None and blueprint.kind:
-            await checkpoints.await_signals()
-        started = start(tracer, wrapped, args, kwargs)
-        if started is None:
-            return await wrapped(*args, **kwargs)
-        handle, context = started
-        attachment = Attachment(context)
-        try:
-            result = await wrapped(*args, **kwargs)
-        except BaseException as error:
-            finish(handle, error)
-            attachment.leave(error)
-            raise
-        finish_with(handle, result)
-        attachment.leave(None)
-        return result
-
-    return call
-
-
-def _named_like(original: object, made: Any) -> Any:
-    """So that a task's repr, or a "never awaited" warning, names the application's function."""
-    made.__name__ = getattr(original, "__name__", made.__name__)
-    made.__qualname__ = getattr(original, "__qualname__", made.__qualname__)
-    return made
-
-
-class _Arguments:
-    def __init__(self) -> None:
-        self._signature: inspect.Signature | None = None
-
-    def by_name(self, wrapped: Any, args: tuple[object, ...], kwargs: dict[str, object]) -> values.Json:
-        try:
-            self._signature = self._signature or inspect.signature(wrapped)
-            return values.snapshot(self._signature.bind(*args, **kwargs).arguments, is_uninvited=True)
-        except Exception:  # a built-in with no signature, or a call that is about to fail
-            return values.snapshot({"args": args, **kwargs}, is_uninvited=True)
+    def _scope_for(self, own_name: str) -> SpanScope:
+        return SpanScope(self._blueprint_for(values.optional_text(self._name) or values.text(own_name)))
