@@ -11,8 +11,8 @@ from agent_otel._api.handle import Handle
 from agent_otel._api.runs import RunStep, RunTrace
 from agent_otel._cli.app import app
 from agent_otel._config.settings import TABLE
+from agent_otel._distro.configure import Telemetry
 from agent_otel._distro.in_memory import AgentTelemetry
-from agent_otel._distro.telemetry import Telemetry
 from agent_otel._metrics import catalog
 from agent_otel._model.operation import Operation
 from agent_otel._model.usage import Usage

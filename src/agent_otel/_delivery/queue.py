@@ -11,7 +11,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from agent_otel._delivery.destination_state import DestinationState
 from agent_otel._delivery.failures import Failure, Refused, Retry, TooLarge, Unsupported
-from agent_otel._runtime import forks, health, log
+from agent_otel._runtime import forks, health, lock, log
 from agent_otel._runtime.guard import report_bug
 from agent_otel._runtime.threads import halt_if_inherited, start_thread
 
@@ -55,7 +55,9 @@ class DeliveryQueue(Generic[T]):
     """`name` says what it carries, in the plural."""
 
     def __init__(self, name: str, sender: Sender[T], limits: Limits) -> None:
-        self.name, self._sender, self._limits = name, sender, limits
+        self.name = name
+        self._sender = sender
+        self._limits = limits
         self._closed = False
         self._reset_after_fork()
         forks.in_child_while_alive(self._reset_after_fork)
@@ -64,33 +66,68 @@ class DeliveryQueue(Generic[T]):
     def _reset_after_fork(self) -> None:
         self.state = DestinationState(self.name, self._sender.where)
         self._lock = threading.RLock()  # reentrant: a finalizer may put while its thread is in here
+        lock.make_lendable(self._lock)
         self._changed = threading.Condition(self._lock)
+        self._thread_is_idle = False  # it waits with no timeout, so the next item must wake it
+
         self._waiting: deque[tuple[int, T, int]] = deque()  # number, item, size
         self._in_flight: list[tuple[int, T, int]] = []
-        self._bytes = self._bytes_in_flight = self._numbered = self._failures = 0
-        self._batch_bytes: float = self._limits.batch_bytes
+        self._last_number = 0
+        self._bytes = 0  # of those that wait
+        self._bytes_in_flight = 0
+        self._batch_bytes: float = self._limits.batch_bytes  # halved when a batch proves too large
+        self._burst = 0  # how many items beyond the limit may wait
+        self._burst_last_number = 0
+
+        self._failures = 0  # in a row
         self._is_unsupported = False
-        self._losses = self._losses_told = self._burst = self._burst_ends_at = 0
-        self._due_at = self._tried_at = self._retry_at = self._asked_to_wait_until = 0.0
+        self._losses = 0
+        self._losses_reported = 0  # by a flush that returned False
+
+        self._due_at = 0.0
+        self._tried_at = 0.0
+        self._retry_at = 0.0
+        self._asked_to_wait_until = 0.0  # by Retry-After
         self._deadlines: list[float] = []  # of the flushes that are under way, and of the exit
-        self._thread = None if self._closed else start_thread(self.name, self._work)
+
+        self._thread: threading.Thread | None = None
+        if not self._closed:
+            self._thread = start_thread(self.name, self._work)
 
     def put(self, item: T, size: int) -> None:
-        with self._lock:
+        """Add an item, dropping the oldest if the queue is full.
+
+        This runs on the application's thread, where a signal handler may run after any call. The handler may raise,
+        put, or lend the lock to the queue's thread. So no call comes between changes that belong together.
+        """
+        # Not `with`: on Python 3.14, an exception from a signal handler can leave that with the lock still held.
+        try:
+            self._lock.acquire()
+            if not self._waiting:
+                self._due_at = time.monotonic() + self._limits.delay_seconds
             if self._closed:
                 health.dropped(f"{self.name}_after_shutdown")
                 return
-            self._numbered += 1
-            self._waiting.append((self._numbered, item, size))
+            self._last_number += 1
             self._bytes += size
+            self._waiting.append((self._last_number, item, size))
             length = len(self._waiting)
-            if length == 1:
-                self._due_at = time.monotonic() + self._limits.delay_seconds
-            if length in (1, self._limits.batch_items) or self._bytes - size < self._batch_bytes <= self._bytes:
+            fills_batch = length == self._limits.batch_items or self._bytes - size < self._batch_bytes <= self._bytes
+            if self._thread_is_idle or fills_batch:
+                self._thread_is_idle = False
                 self._changed.notify_all()
             is_over = length > self._limits.items + self._burst or self._bytes > self._limits.bytes
             if is_over:
                 self._trim()
+        except BaseException:
+            with contextlib.suppress(RuntimeError):  # the wait for the lock was interrupted
+                self._changed.notify_all()
+            raise
+        finally:
+            try:  # noqa: SIM105 - a call before the release could be interrupted too
+                self._lock.release()
+            except RuntimeError:  # as above
+                pass
         if is_over:
             log.once.warn((self.name, "full"), f"the queue of {self.name} is full: the oldest are dropped and counted")
 
@@ -98,7 +135,7 @@ class DeliveryQueue(Generic[T]):
         """Make room, until they have left, for many items that were held elsewhere. Bytes still bound it."""
         if count > self._limits.batch_items:
             self._burst = self._burst + count if self._waiting else count
-            self._burst_ends_at = self._numbered + count
+            self._burst_last_number = self._last_number + count
 
     @contextlib.contextmanager
     def hurrying(self, deadline: float) -> Iterator[None]:
@@ -122,20 +159,20 @@ class DeliveryQueue(Generic[T]):
     def flush(self, deadline: float) -> bool:
         """Whether all that was put so far has arrived, with nothing lost since the last flush."""
         with self.hurrying(deadline), self._changed:
-            target, losses_told = self._numbered, self._losses_told
+            target, losses_reported = self._last_number, self._losses_reported
             self._changed.wait_for(
                 lambda: self._oldest() > target or self._asked_to_wait_until > deadline, deadline - time.monotonic()
             )
             is_done = self._oldest() > target
-            self._losses_told = self._losses
-            return is_done and self._losses == losses_told
+            self._losses_reported = self._losses
+            return is_done and self._losses == losses_reported
 
     def close(self, deadline: float) -> int:
         """Flush and stop. Returns how many items were left for want of time."""
         if self._closed:
             return 0
         self.begin_exit(deadline)
-        target = self._numbered
+        target = self._last_number
         self.flush(deadline)
         with self._changed:
             came_late = self._oldest() > target and not self._failures  # then the destination is not at fault
@@ -145,15 +182,16 @@ class DeliveryQueue(Generic[T]):
             self._changed.notify_all()
         if left:
             health.dropped(f"{self.name}_{'after' if came_late else 'at'}_shutdown", left)
+        health.forget_buffer(self._fullness)
+        health.forget_level(health.DESTINATION_UP, destination=self.name)
         self._sender.left_behind(left)
         if self._thread is not None:
             self._thread.join(max(deadline - time.monotonic(), 0))
         return 0 if came_late else left
 
     def share_used(self) -> float:
-        """With the batch that is being tried, which comes back if that fails."""
-        with self._lock:
-            return (self._bytes + self._bytes_in_flight) / self._limits.bytes
+        """With the batch that is being tried, which comes back if that fails. Takes no lock."""
+        return (self._bytes + self._bytes_in_flight) / self._limits.bytes
 
     def _fullness(self) -> tuple[int, int]:
         return len(self._waiting) + len(self._in_flight), self._bytes
@@ -167,7 +205,8 @@ class DeliveryQueue(Generic[T]):
         while len(self._waiting) > limits.items + self._burst or (
             self._bytes > limits.bytes and len(self._waiting) > 1
         ):
-            _, item, size = self._waiting.popleft()
+            _, item, size = self._waiting[0]
+            del self._waiting[0]  # not `popleft`, which is a call: see `put`
             self._bytes -= size
             self._lose([item], "queue_full")
 
@@ -190,7 +229,9 @@ class DeliveryQueue(Generic[T]):
     def _next_batch(self) -> list[T] | None:
         with self._changed:
             while not self._closed and (seconds := self._seconds_until_due()) > 0:
-                self._changed.wait(None if seconds == math.inf else seconds)
+                self._thread_is_idle = seconds == math.inf
+                self._changed.wait(None if self._thread_is_idle else seconds)
+                self._thread_is_idle = False
                 halt_if_inherited()
             size = 0
             while self._waiting and len(self._in_flight) < self._limits.batch_items:
@@ -238,7 +279,7 @@ class DeliveryQueue(Generic[T]):
 
     def _settle(self, batch: list[T], failure: Failure | None) -> None:
         entries, self._in_flight = self._in_flight, []
-        size, self._bytes_in_flight = self._bytes_in_flight, 0
+        size = self._bytes_in_flight
         self._tried_at = now = time.monotonic()
         if isinstance(failure, Retry):
             backoff = min(_FIRST_BACKOFF_SECONDS * 2 ** min(self._failures, 10), _MAX_BACKOFF_SECONDS)
@@ -248,8 +289,9 @@ class DeliveryQueue(Generic[T]):
         elif isinstance(failure, TooLarge) and len(batch) > 1:
             self._batch_bytes = size // 2
         else:
+            self._bytes_in_flight = 0
             self._failures, self._retry_at = 0, 0
-            if entries[-1][0] >= self._burst_ends_at and len(self._waiting) <= self._limits.items:
+            if entries[-1][0] >= self._burst_last_number and len(self._waiting) <= self._limits.items:
                 self._burst = 0
             self._batch_bytes = min(self._batch_bytes * 1.1 + 1, self._limits.batch_bytes)
             if failure is not None:
@@ -258,4 +300,5 @@ class DeliveryQueue(Generic[T]):
             return
         self._waiting.extendleft(reversed(entries))
         self._bytes += size
+        self._bytes_in_flight = 0
         self._trim()

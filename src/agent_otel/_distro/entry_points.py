@@ -15,13 +15,14 @@ from opentelemetry.instrumentation.distro import BaseDistro  # type: ignore[attr
 
 from agent_otel._compat.providers import global_provider, run_stock_configurator
 from agent_otel._config import extras, settings
-from agent_otel._distro import configure
+from agent_otel._distro import configure, instrumentors
 from agent_otel._runtime import log
 
 if TYPE_CHECKING:
     from agent_otel._distro.installation import Builder
 
 _AUTO_VERSION = "telemetry.auto.version"
+_LOADER = "opentelemetry.instrumentation.auto_instrumentation._load"
 
 
 def _next(group: str, variable: str) -> EntryPoint | None:
@@ -54,25 +55,21 @@ class AgentDistro(BaseDistro):  # type: ignore[misc]
 
     def load_instrumentor(self, entry_point: Any, **kwargs: Any) -> None:
         load = self._next_distro.load_instrumentor if self._next_distro else super().load_instrumentor
-        if not configure.is_running():
+        if configure.is_running():
+            instrumentors.load_once(entry_point, lambda: load(entry_point, **kwargs))
+        else:
             load(entry_point, **kwargs)
-            return
-        try:
-            if not getattr(entry_point.load()(), "is_instrumented_by_opentelemetry", False):
-                load(entry_point, **kwargs)
-        except Exception as error:
-            if isinstance(error, ModuleNotFoundError) or type(error).__name__ == "DependencyConflictError":
-                raise  # the library that it instruments is not there, which the loader expects
-            log.warn(f"the {entry_point.name} instrumentor failed and is left out: {type(error).__name__}: {error}")
+
+
+def _hide_not_loaded_warning(record: logging.LogRecord) -> bool:
+    """The loader would warn that it has not loaded a configurator whose work we do, or hand over to."""
+    return not str(record.msg).startswith("Configuration of %s not loaded")
 
 
 class AgentConfigurator:
     def configure(self, **kwargs: Any) -> None:
         other = _next("opentelemetry_configurator", "OTEL_PYTHON_CONFIGURATOR")
-        # The loader would warn that it has not loaded a configurator whose work we do, or hand over to.
-        logging.getLogger("opentelemetry.instrumentation.auto_instrumentation._load").addFilter(
-            lambda record: not str(record.msg).startswith("Configuration of %s not loaded")
-        )
+        logging.getLogger(_LOADER).addFilter(_hide_not_loaded_warning)
         is_active = _is_active()
         if other is not None and not (is_active and _is_stock(other)):
             other.load()().configure(**kwargs)
@@ -87,6 +84,7 @@ class AgentConfigurator:
 
 def after_configurators() -> None:
     """Runs before the instrumentors, whichever configurator was loaded. Attaches to what another one has built."""
+    logging.getLogger(_LOADER).removeFilter(_hide_not_loaded_warning)
     if configure.is_running() or not _is_active():
         return
     provider = global_provider("traces")

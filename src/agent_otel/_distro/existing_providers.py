@@ -1,5 +1,6 @@
 """Providers that an application, a library or another configurator built."""
 
+from collections.abc import Callable
 from typing import Any
 
 from opentelemetry.sdk.trace import SpanProcessor, TracerProvider
@@ -21,12 +22,32 @@ def sdk_provider_in(provider: Any) -> TracerProvider | None:
     return next((it for it in (provider, getattr(provider, "provider", None)) if isinstance(it, TracerProvider)), None)
 
 
-def set_sampler(provider: TracerProvider, sampler: Sampler) -> None:
+def set_sampler(provider: TracerProvider, sampler: Sampler) -> Callable[[], None]:
+    """Set the sampler, and ids that stay unique if `random` is seeded. Returns the function that undoes this."""
+    old_sampler = provider.sampler
+    old_ids = provider.id_generator
+    new_ids: Any = old_ids
+    if type(old_ids) is RandomIdGenerator:
+        new_ids = UniqueIds()
+    _set_on_tracers(provider, sampler, new_ids)
+
+    def undo() -> None:
+        if provider.sampler is sampler and provider.id_generator is new_ids:  # or the application has set others since
+            _set_on_tracers(provider, old_sampler, old_ids)
+
+    return undo
+
+
+def _set_on_tracers(provider: TracerProvider, sampler: Sampler, ids: Any) -> None:
     provider.sampler = sampler
-    if type(provider.id_generator) is RandomIdGenerator:
-        provider.id_generator = UniqueIds()  # type: ignore[assignment]
+    provider.id_generator = ids
     for tracer in tracers_of(provider):  # each keeps those that it was made with
-        tracer.sampler, tracer.id_generator = provider.sampler, provider.id_generator
+        tracer.sampler = sampler
+        tracer.id_generator = ids
+
+
+def remove_processor(provider: TracerProvider, removed: SpanProcessor) -> None:
+    set_processors(provider, [processor for processor in processors_of(provider) if processor is not removed])
 
 
 def _exports(processor: SpanProcessor) -> bool:

@@ -1,10 +1,13 @@
 """Builds each signal's exporters from the standard variables."""
 
+import math
 import os
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from opentelemetry.sdk.metrics.export import MetricReader, PeriodicExportingMetricReader
+from opentelemetry.sdk.metrics import MetricsTimeoutError
+from opentelemetry.sdk.metrics.export import MetricExporter, MetricReader, PeriodicExportingMetricReader
 from opentelemetry.sdk.resources import Resource
 from opentelemetry.sdk.trace import SpanProcessor
 
@@ -18,6 +21,38 @@ from agent_otel._export import batching
 from agent_otel._export.destinations import SIGNALS, Signal, destinations
 from agent_otel._export.queued import ExporterSender, QueuedLogs, QueuedMetrics, QueuedSpans
 from agent_otel._export.scrubbing import Scrubber
+from agent_otel._runtime import log
+from agent_otel._runtime.threads import Ticker
+
+_DEFAULT_COLLECTION_MILLIS = 30_000
+
+
+class PushReader(PeriodicExportingMetricReader):
+    """The SDK's periodic reader, on a thread of ours.
+
+    With a thread of its own, each would register a fork hook that cannot be removed, and would discard a last
+    collection that takes longer than one interval.
+    """
+
+    def __init__(self, exporter: MetricExporter, interval_millis: float, collection_millis: float) -> None:
+        super().__init__(exporter, math.inf, collection_millis)
+        self._is_periodic = interval_millis < math.inf
+        self._timer = Ticker("metric collection", interval_millis / 1000, lambda: self._collect_in(collection_millis))
+
+    def start(self) -> None:
+        if self._is_periodic:
+            self._timer.start()
+
+    def shutdown(self, timeout_millis: float = 30_000, **kwargs: Any) -> None:
+        self._timer.stop(time.monotonic() + timeout_millis / 1000)
+        self._collect_in(timeout_millis)
+        super().shutdown(timeout_millis, **kwargs)
+
+    def _collect_in(self, millis: float) -> None:
+        try:
+            self.collect(millis)
+        except MetricsTimeoutError:
+            log.once.warn("collection", f"a collection of metrics was skipped: its callbacks took over {millis:g} ms")
 
 
 class Exporters:
@@ -30,6 +65,8 @@ class Exporters:
         self._span_limits = batching.span_limits(settings, on_problem)
         self._log_limits = batching.log_limits(settings, on_problem)
         self._interval = batching.metric_interval_millis(on_problem)
+        collection_millis = standard_variable("OTEL_METRIC_EXPORT_TIMEOUT", types.whole_number(0), on_problem)
+        self._collection_millis = collection_millis or _DEFAULT_COLLECTION_MILLIS
         self._preferences = batching.otlp_metric_preferences(on_problem)
         port = standard_variable("OTEL_EXPORTER_PROMETHEUS_PORT", types.port, on_problem)
         host = os.environ.get("OTEL_EXPORTER_PROMETHEUS_HOST", "").strip() or "localhost"
@@ -53,7 +90,7 @@ class Exporters:
         pushed = [(ExporterSender(it, scrub), preferences_of(it)) for it in others if not isinstance(it, MetricReader)]
         exporters = [QueuedMetrics(outbox, sender, limits, preferences) for sender, preferences in pushed]
         exporters += [QueuedMetrics(outbox, sender, limits, self._preferences) for sender in self._otlp("metrics")]
-        periodic = (PeriodicExportingMetricReader(exporter, self._interval) for exporter in exporters)
+        periodic = (PushReader(exporter, self._interval, self._collection_millis) for exporter in exporters)
         return [*periodic, *(it for it in others if isinstance(it, MetricReader))]
 
     def prometheus_reader(self, resource: Resource, is_served: bool) -> Any:

@@ -1,9 +1,14 @@
-"""Which instrumentors are installed, and which model libraries have none."""
+"""Loads the instrumentors, and tells which are installed and which model libraries have none."""
 
 import os
+from collections.abc import Callable
 from importlib.metadata import entry_points
+from typing import Any
 
+from agent_otel._compat.providers import load_instrumentors
 from agent_otel._config.extras import has_module
+from agent_otel._model.interruptions import reraise_interruption
+from agent_otel._runtime import log
 
 # By module: a word in the name of any instrumentor for it, and what to do without one.
 _LIBRARIES = {
@@ -22,6 +27,30 @@ _LIBRARIES = {
     "litellm": ("litellm", 'it traces itself once litellm.callbacks holds "otel"'),
     "pydantic_ai": ("pydantic", "it traces itself once Agent.instrument_all() is called"),
 }
+
+
+def load_all() -> None:
+    """For `configure()`: load each one as the launcher would."""
+    load_instrumentors(_Loader())
+
+
+class _Loader:
+    """As much of a distro as the launcher's loop over the instrumentors needs."""
+
+    def load_instrumentor(self, entry_point: Any, **kwargs: Any) -> None:
+        load_once(entry_point, lambda: entry_point.load()().instrument(**kwargs))
+
+
+def load_once(entry_point: Any, load: Callable[[], object]) -> None:
+    """Call `load`, unless that instrumentor is already on. One that fails costs a line, and the rest go on."""
+    try:
+        if not getattr(entry_point.load()(), "is_instrumented_by_opentelemetry", False):
+            load()
+    except Exception as error:
+        reraise_interruption(error)
+        if isinstance(error, ModuleNotFoundError) or type(error).__name__ == "DependencyConflictError":
+            raise  # the library that it instruments is not there, which the loader expects
+        log.warn(f"the {entry_point.name} instrumentor failed and is left out: {type(error).__name__}: {error}")
 
 
 def found() -> list[str]:

@@ -1,5 +1,7 @@
 """Builds the observers that the settings ask for. Each is imported only if it is used."""
 
+import contextlib
+import logging
 from typing import TYPE_CHECKING
 
 from agent_otel._config import files
@@ -8,7 +10,7 @@ from agent_otel._db.database import Database, StoreError
 from agent_otel._delivery.outbox import Outbox
 from agent_otel._delivery.queue import Limits
 from agent_otel._model.protocols import Observer, Runtime
-from agent_otel._runtime import log
+from agent_otel._runtime import health, log
 
 if TYPE_CHECKING:
     from agent_otel._audit.chain import Chain
@@ -34,6 +36,7 @@ class ObserverBuilder:
 
     def __init__(self, settings: Settings, exports: bool, on_problem: OnProblem) -> None:
         self._settings = settings
+        self._undo = contextlib.ExitStack()
         self.store: Database | None = None
         if (location := store_location(settings, exports)) is not None:
             from agent_otel._db.locations import database_at
@@ -79,6 +82,10 @@ class ObserverBuilder:
             *filter(None, [self._agents]),
         ]
 
+    def undo(self) -> None:
+        """Undo what `observers` changed in the process, once their queues have closed."""
+        self._undo.close()
+
     def start_control(self, configured: Runtime) -> "StoreSync | None":
         if self._agents is None or self.store is None:
             return None
@@ -94,6 +101,7 @@ class ObserverBuilder:
 
         if self._lacks_key:
             log.warn("audit records are not signed, so `agent-otel audit verify --public-key` will refuse a new chain")
+        self._undo.callback(health.forget_level, health.AUDIT_HEAD_AGE)
         limits = Limits(100_000, self._settings.queue_max_bytes, 500, 4 * 2**20, 0.05)
         return [AuditObserver(outbox.queue(AUDIT_QUEUE, self._audit_writer, limits), self._settings.audit_mode)]
 
@@ -101,9 +109,13 @@ class ObserverBuilder:
         settings, audit = self._settings, self._audit_writer
         if settings.log_level is None:
             return []
+        from agent_otel._logs.formatter import LOGGER_NAME
         from agent_otel._logs.observer import LogObserver
         from agent_otel._logs.writer import LogWriter, events_logger
 
+        untouched = logging.getLogger(LOGGER_NAME)
+        self._undo.callback(untouched.setLevel, untouched.level)
+        self._undo.callback(setattr, untouched, "propagate", untouched.propagate)
         logger = events_logger(settings.log_level)
         writer = LogWriter(logger, settings, lambda: audit.head if audit else None, exports)
         queue = outbox.queue("log_lines", writer, Limits(100_000, settings.queue_max_bytes, 500, 2**20, 0.02))

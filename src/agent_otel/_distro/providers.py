@@ -1,18 +1,21 @@
-"""Builds the SDK's providers from the standard variables."""
+"""Builds the SDK's providers, and the context that they start in, from the standard variables."""
 
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from opentelemetry import context, trace
 from opentelemetry.sdk.metrics import MeterProvider
 from opentelemetry.sdk.metrics.export import MetricReader
 from opentelemetry.sdk.resources import Resource
 from opentelemetry.sdk.trace import SpanLimits, TracerProvider
+from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
 from agent_otel._config import plugins
 from agent_otel._config.settings import OnProblem, Settings
 from agent_otel._distro.assembly import recording
 from agent_otel._export.batching import exemplar_filter
+from agent_otel._runtime import log
 from agent_otel._sampling.head import head_from_environment
 from agent_otel._sampling.ids import UniqueIds
 
@@ -25,7 +28,11 @@ class Providers:
 
     def __init__(self, settings: Settings, on_problem: OnProblem, attributes: Mapping[str, str]) -> None:
         named = {"service.name": settings.service_name} if settings.service_name else {}
-        self.resource = _with_own_instance_id(Resource.create({**attributes, **named}))
+        self.resource = Resource.create({**attributes, **named})
+        self.variables_for_children: dict[str, str] = {}
+        if f"{_INSTANCE_ID}=" in os.environ.get("OTEL_RESOURCE_ATTRIBUTES", ""):
+            self.resource = _with_own_instance_id(self.resource)
+            self.variables_for_children[_INSTANCE_OWNER] = str(os.getpid())
         self.sampler = recording(head_from_environment(on_problem), settings)
         self._limits = plugins.checked("a span limit", on_problem, SpanLimits) or _default_limits()
         self._ids = plugins.checked("OTEL_PYTHON_ID_GENERATOR", on_problem, _id_generator) or UniqueIds()
@@ -40,9 +47,7 @@ class Providers:
 
 def _with_own_instance_id(resource: Resource) -> Resource:
     """A spawned worker inherits the variable that names its parent. The SDK sees to forked ones."""
-    if f"{_INSTANCE_ID}=" not in os.environ.get("OTEL_RESOURCE_ATTRIBUTES", ""):
-        return resource
-    if os.environ.setdefault(_INSTANCE_OWNER, str(os.getpid())) == str(os.getpid()):
+    if os.environ.get(_INSTANCE_OWNER, str(os.getpid())) == str(os.getpid()):
         return resource
     return resource.merge(Resource({_INSTANCE_ID: f"{resource.attributes.get(_INSTANCE_ID)}-{os.getpid()}"}))
 
@@ -54,3 +59,15 @@ def _default_limits() -> SpanLimits:
 def _id_generator() -> Any:
     name = os.environ.get("OTEL_PYTHON_ID_GENERATOR", "").strip()
     return plugins.load("opentelemetry_id_generator", name)() if name not in ("", "random") else None
+
+
+def continue_callers_trace() -> None:
+    """Continue the trace of the process that started this one, in this thread and the tasks and threads it starts."""
+    carrier = {name: os.environ.get(name.upper(), "").strip() for name in ("traceparent", "tracestate")}
+    if not carrier["traceparent"] or trace.get_current_span().get_span_context().is_valid:
+        return
+    continued = TraceContextTextMapPropagator().extract(carrier, context.get_current())
+    if trace.get_current_span(continued).get_span_context().is_valid:
+        context.attach(continued)
+    else:
+        log.warn("TRACEPARENT is ignored: expected 00-<32 hex digits>-<16 hex digits>-<flags>")

@@ -18,11 +18,11 @@ Hook = Callable[[], object]
 class Step(enum.IntEnum):
     """What a fork waits for. The process lock is last, so that nothing waits while it is held."""
 
+    SIGTERM = enum.auto()  # held back throughout: its flush would need what the steps below hold
     PRICES = enum.auto()  # a child would inherit modules that are half imported
     STREAMS = enum.auto()  # a child could never write to a buffered stream that another thread was writing to
     GRPC = enum.auto()  # gRPC skips its own fork handlers while a call is under way
     SQLITE = enum.auto()  # a child that inherits a connection believes that it holds the parent's file locks
-    SIGTERM = enum.auto()  # held back until the child has its own disposition
     PROCESS_LOCK = enum.auto()  # so that the child inherits no state that is half changed
 
 

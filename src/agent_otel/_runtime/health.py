@@ -64,9 +64,19 @@ def watch_level(metric: str, read: Callable[[], float]) -> None:
     _watched[metric] = weakref.WeakMethod(read)
 
 
+def forget_level(metric: str, **labels: str) -> None:
+    """For a gauge whose subject has closed, whether it was set or watched."""
+    _levels.pop((metric, tuple(labels.items())), None)
+    _watched.pop(metric, None)
+
+
+def forget_buffer(fullness: Callable[[], tuple[int, int]]) -> None:
+    _buffers[:] = [(name, reference) for name, reference in _buffers if reference() not in (None, fullness)]
+
+
 def levels() -> dict[tuple[str, Labels], float]:
     found = _levels.copy()
-    found.update({(metric, ()): read() for metric, reference in _watched.items() if (read := reference())})
+    found.update({(metric, ()): read() for metric, reference in _watched.copy().items() if (read := reference())})
     for name, reference in _buffers:
         if (fullness := reference()) is not None:
             for metric, level in zip((BUFFERED_ITEMS, BUFFERED_BYTES), fullness(), strict=True):

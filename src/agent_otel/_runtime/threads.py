@@ -70,7 +70,7 @@ def import_ahead(*modules: str) -> None:
             import_module(name)
 
 
-def start_thread(purpose: str, work: Callable[[], object], *, is_endless: bool = False) -> threading.Thread | None:
+def start_thread(purpose: str, work: Callable[[], object]) -> threading.Thread | None:
     """None where no thread can start, as while Python 3.12 exits."""
 
     def run() -> None:
@@ -86,7 +86,7 @@ def start_thread(purpose: str, work: Callable[[], object], *, is_endless: bool =
         contextvars.Context().run(thread.start)
     except RuntimeError:
         return None
-    if not is_endless and not is_patched():
+    if not is_patched():
         _begun_unpatched.add(thread)
     return thread
 
@@ -98,3 +98,34 @@ def finishes_by(deadline: float, work: Callable[[], object]) -> bool:
         return guarded(work)() is not False
     thread.join(max(deadline - time.monotonic(), 0))
     return bool(results) and results[0] is not False
+
+
+class Ticker:
+    """A thread that calls `tick` every so many seconds, in this process and in each forked child."""
+
+    def __init__(self, purpose: str, seconds: float, tick: Callable[[], object]) -> None:
+        self._purpose = purpose
+        self._seconds = seconds
+        self._tick = guarded(tick)
+        self._stopped = threading.Event()
+        self._thread: threading.Thread | None = None
+
+    def start(self) -> None:
+        self._start_thread()
+        forks.in_child_while_alive(self._start_thread)
+
+    def stop(self, deadline: float) -> None:
+        """Waits for a tick that is under way."""
+        self._stopped.set()
+        if self._thread is not None:
+            self._thread.join(max(deadline - time.monotonic(), 0))
+
+    def _start_thread(self) -> None:
+        if not self._stopped.is_set():
+            self._stopped = threading.Event()  # in a child, the parent's thread may have held the old one's lock
+            self._thread = start_thread(self._purpose, self._run)
+
+    def _run(self) -> None:
+        while not self._stopped.wait(self._seconds):
+            halt_if_inherited()
+            self._tick()

@@ -108,6 +108,37 @@ def test_a_warning_does_not_wait_for_another_threads_fork(programs):
     assert (result.stdout, "bogus" in result.stderr) == ("False\n", True)
 
 
+def test_other_threads_record_while_a_fork_waits_for_sqlite(programs):
+    source = """
+    import sqlite3
+
+    writing, recorded = threading.Event(), threading.Event()
+
+    class Stuck(sqlite3.Connection):
+        def execute(self, sql, *parameters):
+            if sql == "COMMIT" and not writing.is_set():
+                writing.set(), print(recorded.wait(20))
+            return super().execute(sql, *parameters)
+
+    def is_waiting_for_sqlite():
+        frame = sys._current_frames()[threading.main_thread().ident]
+        return frame.f_globals["__name__"] == "agent_otel._db.sqlite"
+
+    def record():
+        while not is_waiting_for_sqlite():
+            time.sleep(0.01)
+        ao.tool(abs)(1), recorded.set()
+
+    connect = sqlite3.connect
+    sqlite3.connect = lambda *arguments, **options: connect(*arguments, factory=Stuck, **options)
+    ao.configure()
+    ao.tool(abs)(1), writing.wait()
+    threading.Thread(target=record).start()
+    fork()
+    """
+    assert programs.run(HELPERS + source, instrument=False).stdout == "True\n"
+
+
 def test_sigterm_while_a_fork_waits_loses_no_line(programs):
     source = """
     def terminate():

@@ -64,6 +64,38 @@ def test_a_worker_that_is_terminated_as_it_starts_still_dies(programs):
     assert programs.run(source).stderr == ""
 
 
+@pytest.mark.parametrize("instrument", [True, False], ids=["launcher", "configure"])
+@pytest.mark.parametrize("method", ["fork", "spawn", "forkserver"])
+def test_a_worker_keeps_the_default_disposition_until_its_first_span(programs, receiver, method, instrument):
+    source = f"""
+        import multiprocessing, time
+        from opentelemetry import trace
+        import agent_otel as ao
+
+        ao.configure()
+
+        def busy_in_c(pipe):
+            pipe.send("ready"), sum(range(10**13))  # no Python handler can run
+
+        def make_a_span(pipe):
+            ao.tool(abs)(1)
+            pipe.send(len(trace.get_tracer_provider()._active_span_processor._span_processors))
+            while True:
+                time.sleep(0.01)
+
+        if __name__ == "__main__":
+            ao.tool(abs)(1)
+            for work in (busy_in_c, make_a_span):
+                ours, theirs = multiprocessing.Pipe()
+                worker = multiprocessing.get_context("{method}").Process(target=work, args=[theirs])
+                worker.start(), print(ours.recv()), time.sleep(0.05), worker.terminate(), worker.join(30)
+                print(worker.exitcode), worker.kill()
+    """
+    result = programs.run(source, instrument, **receiver.variables)
+    assert result.stdout.split() == ["ready", "-15", "2", "-15"]  # the pipeline and the exporters, as in the parent
+    assert (len(receiver.spans), receiver.total("mastra.tool.calls.ended")) == (2, 2)
+
+
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_a_workers_thread_that_outlives_its_target_is_counted(programs, receiver, method):
     start = "context.Process(target=later).start()"
