@@ -5,7 +5,7 @@ import os
 import shutil
 import time
 from collections.abc import Callable, Iterator
-from typing import BinaryIO
+from typing import IO, BinaryIO
 
 from agent_otel._audit import json_lines
 from agent_otel._audit.records import GAP, AuditError, Draft, Head, NoChainError, Sign, Stored, draft, head_of, linked
@@ -67,7 +67,7 @@ class FileChain:
     def close(self) -> None:
         pass
 
-    def _is_at_path(self, file: BinaryIO) -> bool:
+    def _is_at_path(self, file: IO[bytes]) -> bool:
         try:
             return os.path.samestat(os.fstat(file.fileno()), os.stat(self.where))
         except FileNotFoundError:

@@ -148,7 +148,7 @@ def _watch(bounded: Any) -> Attributes:
         storage.dropped = None
         bounded._dict = storage
         bounded.__class__ = _watching_class(bounded.__class__)
-    return bounded._dict  # type: ignore[no-any-return]
+    return bounded._dict
 
 
 def unwatch_limit(span: "ReadableSpan") -> None:

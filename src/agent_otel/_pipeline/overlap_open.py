@@ -119,7 +119,8 @@ class OpenSpans:
         by_library = self._index.setdefault(owner, {})
         for library, name in self._places.get(key, ()):
             by_name = by_library.get(library, {})
-            by_name.get(name, {}).pop(key, None)
+            if name in by_name:
+                by_name[name].pop(key, None)
             if not by_name.get(name):
                 by_name.pop(name, None)
             if not by_name:

@@ -228,9 +228,9 @@ def run_interrupted(function, at):
         caller = frame.f_back
         is_resumed = frame.f_code.co_flags & (inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR)
         is_finalizer = frame.f_code.co_name == "__del__"
-        if event in ("call", "return") and is_ours(caller) and not is_resumed and not is_finalizer:
-            if next(points) == at:
-                raise TimeLimit
+        is_a_point = event in ("call", "return") and is_ours(caller) and not is_resumed and not is_finalizer
+        if is_a_point and next(points) == at:
+            raise TimeLimit
 
     sys.setprofile(interrupt)
     try:
