@@ -1,7 +1,9 @@
 """Tries each private interface of the SDK once, so that a release which moves one cannot lose data in silence."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from agent_otel._model.interruptions import reraise_interruption
 
@@ -16,21 +18,22 @@ class Interface:
     works: bool = False
     was_probed: bool = False
 
+    def is_usable(self) -> bool:
+        """`works`, for a caller that may come before the probes of start-up."""
+        if not self.was_probed:
+            self.works = _passes(self.probe)
+            self.was_probed = True
+        return self.works
 
-def probe(*interfaces: Interface) -> list[str]:
-    """Probe those that have not been. Returns a sentence on each of them that is gone, and has no full fallback."""
-    problems = []
-    for interface in interfaces:
-        if interface.was_probed:
-            continue
-        interface.works = _passes(interface.probe)
-        interface.was_probed = True
-        if not interface.works and interface.loss is not None:
-            problems.append(
-                f"this OpenTelemetry SDK has changed {interface.name}, so {interface.loss}. "
-                "Upgrade agent-otel, or use an older SDK"
-            )
-    return problems
+
+def problems_with(*interfaces: Interface) -> list[str]:
+    """Probe those that have not been. Returns a sentence on each that is gone, and has no full fallback."""
+    return [
+        f"this OpenTelemetry SDK has changed {interface.name}, so {interface.loss}. "
+        "Upgrade agent-otel, or use an older SDK"
+        for interface in interfaces
+        if not interface.is_usable() and interface.loss is not None
+    ]
 
 
 def _passes(check: Callable[[], bool]) -> bool:
@@ -39,3 +42,24 @@ def _passes(check: Callable[[], bool]) -> bool:
     except Exception as error:
         reraise_interruption(error)
         return False
+
+
+@functools.cache
+def probe_provider() -> Any:
+    """A tracer provider for probes, which shares nothing with the application's."""
+    from opentelemetry.sdk.resources import Resource
+    from opentelemetry.sdk.trace import SpanLimits, TracerProvider
+    from opentelemetry.sdk.trace.id_generator import IdGenerator
+    from opentelemetry.sdk.trace.sampling import ALWAYS_ON
+
+    class FixedIds(IdGenerator):
+        """The SDK's own would draw from `random`, whose sequence the application may rely on."""
+
+        def generate_span_id(self) -> int:
+            return 1
+
+        def generate_trace_id(self) -> int:
+            return 1
+
+    limits = SpanLimits(8, 8, 8, 8, 8, 8, SpanLimits.UNSET, SpanLimits.UNSET)  # whatever the environment says
+    return TracerProvider(ALWAYS_ON, Resource({}), False, id_generator=FixedIds(), span_limits=limits)

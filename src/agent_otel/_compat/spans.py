@@ -5,10 +5,11 @@ Importing this module imports no OpenTelemetry package.
 
 import functools
 import re
-from collections.abc import Mapping
+import weakref
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-from agent_otel._compat.probes import Interface
+from agent_otel._compat.probes import Interface, probe_provider
 
 if TYPE_CHECKING:
     from opentelemetry.sdk.resources import Resource
@@ -71,11 +72,32 @@ def is_stuck(span: "Span") -> bool:
 
 def attributes_of(span: "ReadableSpan") -> Attributes:
     """A live view of its attributes, which outlives the span. The public view is several times slower to read."""
-    if STORAGE.works:
-        storage = getattr(span._attributes, "_dict", span._attributes)
-    else:
-        storage = span.attributes
+    if not STORAGE.works:
+        return span.attributes or _AttributesToCome(span)
+    storage = getattr(span._attributes, "_dict", span._attributes)
     return {} if storage is None else storage
+
+
+class _AttributesToCome(Mapping[str, Any]):
+    """Stands in for the public view of a span with no attributes, which would stay empty."""
+
+    def __init__(self, span: "ReadableSpan") -> None:
+        self._span = weakref.ref(span)
+        self._view: Attributes = {}
+
+    def _current(self) -> Attributes:
+        if not self._view and (span := self._span()) is not None:
+            self._view = span.attributes or {}
+        return self._view
+
+    def __getitem__(self, key: str) -> Any:
+        return self._current()[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._current())
+
+    def __len__(self) -> int:
+        return len(self._current())
 
 
 def add_attributes(span: "Span", attributes: Attributes) -> None:
@@ -166,31 +188,11 @@ def with_dropped(attributes: Attributes) -> Attributes:
     return attributes
 
 
-@functools.cache
-def _probe_tracer() -> Any:
-    from opentelemetry.sdk.resources import Resource
-    from opentelemetry.sdk.trace import SpanLimits, TracerProvider
-    from opentelemetry.sdk.trace.id_generator import IdGenerator
-    from opentelemetry.sdk.trace.sampling import ALWAYS_ON
-
-    class FixedIds(IdGenerator):
-        """The SDK's own would draw from `random`, whose sequence the application may rely on."""
-
-        def generate_span_id(self) -> int:
-            return 1
-
-        def generate_trace_id(self) -> int:
-            return 1
-
-    limits = SpanLimits(8, 8, 8, 8, 8, 8, SpanLimits.UNSET, SpanLimits.UNSET)  # whatever the environment says
-    provider = TracerProvider(ALWAYS_ON, Resource({}), False, id_generator=FixedIds(), span_limits=limits)
-    return provider.get_tracer("probe")
-
-
 def _new_span() -> Any:
     from opentelemetry.context import Context
 
-    return _probe_tracer().start_span("probe", Context({"probe": True}), attributes={"first": 1})
+    tracer = probe_provider().get_tracer("probe")
+    return tracer.start_span("probe", Context({"probe": True}), attributes={"first": 1})
 
 
 def _probe_fields() -> bool:

@@ -9,8 +9,9 @@ from opentelemetry.sdk.trace.sampling import Sampler
 from opentelemetry.trace import Tracer
 
 from agent_otel._compat import metrics as private_metrics
+from agent_otel._compat import providers as private_providers
 from agent_otel._compat import spans as private_spans
-from agent_otel._compat.probes import probe
+from agent_otel._compat.probes import problems_with
 from agent_otel._config.settings import Settings, log_problem, sdk_is_disabled
 from agent_otel._delivery.outbox import Outbox
 from agent_otel._export.batching import span_limits
@@ -31,8 +32,8 @@ from agent_otel._sampling.sampler import RecordingSampler
 def _probe_sdk() -> None:
     if sdk_is_disabled():  # it then makes no real span or instrument to try
         return
-    for problem in probe(*private_spans.INTERFACES, *private_metrics.INTERFACES):
-        log.warn(problem)
+    for problem in problems_with(*private_spans.INTERFACES, *private_metrics.INTERFACES, *private_providers.INTERFACES):
+        log.once.warn(problem, problem)
 
 
 class MeteredPipeline(Pipeline):
@@ -58,7 +59,9 @@ def keep_rules(settings: Settings) -> KeepRules:
 
 
 def recording(head: Sampler, settings: Settings) -> RecordingSampler:
-    return head if isinstance(head, RecordingSampler) else RecordingSampler(head, keep_rules(settings))
+    if isinstance(head, RecordingSampler):
+        return head
+    return RecordingSampler(head, keep_rules(settings))
 
 
 def queued(exporter: SpanExporter, settings: Settings) -> SpanProcessor:

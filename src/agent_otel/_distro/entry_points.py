@@ -46,6 +46,8 @@ def _is_stock(configurator: EntryPoint | None) -> bool:
 
 
 class AgentDistro(BaseDistro):  # type: ignore[misc]
+    """Hands over to the next distro, and keeps an instrumentor that fails from stopping the rest."""
+
     _next_distro: BaseDistro | None = None
 
     def _configure(self, **kwargs: Any) -> None:
@@ -67,6 +69,8 @@ def _hide_not_loaded_warning(record: logging.LogRecord) -> bool:
 
 
 class AgentConfigurator:
+    """Starts us in place of the stock configurator, and leaves the work to any other."""
+
     def configure(self, **kwargs: Any) -> None:
         other = _next("opentelemetry_configurator", "OTEL_PYTHON_CONFIGURATOR")
         logging.getLogger(_LOADER).addFilter(_hide_not_loaded_warning)
@@ -90,12 +94,19 @@ def after_configurators() -> None:
     provider = global_provider("traces")
     version = getattr(getattr(provider, "resource", None), "attributes", {}).get(_AUTO_VERSION)
     if not os.environ.get("OTEL_CONFIG_FILE"):
-        is_stock = _is_stock(_loaded_configurator())
-        _start(version, "configurator" if not is_stock else "stock" if version else "application")
+        _start(version, _builder_of_providers(version))
     elif provider is None:
         log.once.warn("start", "cannot attach: OTEL_CONFIG_FILE made no tracer provider. Give it that section")
     else:
         _start(version, "configurator")
+
+
+def _builder_of_providers(auto_version: str | None) -> "Builder":
+    if not _is_stock(_loaded_configurator()):
+        return "configurator"
+    if auto_version:  # only a configurator puts that in the resource
+        return "stock"
+    return "application"
 
 
 def _loaded_configurator() -> EntryPoint | None:

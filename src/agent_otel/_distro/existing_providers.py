@@ -14,7 +14,7 @@ from agent_otel._distro.assembly import GuardedExports
 from agent_otel._export.scrubbing import Scrubber
 from agent_otel._runtime import log
 from agent_otel._runtime.guard import guarded
-from agent_otel._sampling.ids import UniqueIds
+from agent_otel._sampling.head import UniqueIds
 
 
 def sdk_provider_in(provider: Any) -> TracerProvider | None:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from importlib.metadata import entry_points
 from typing import Any
 
-from agent_otel._compat.providers import load_instrumentors
+from agent_otel._compat.providers import instrumentor_loader
 from agent_otel._config.extras import has_module
 from agent_otel._model.interruptions import reraise_interruption
 from agent_otel._runtime import log
@@ -31,7 +31,11 @@ _LIBRARIES = {
 
 def load_all() -> None:
     """For `configure()`: load each one as the launcher would."""
-    load_instrumentors(_Loader())
+    load = instrumentor_loader()
+    if load is None:
+        log.warn("configure() cannot load instrumentors with this opentelemetry-instrumentation: use the launcher")
+    else:
+        load(_Loader())
 
 
 class _Loader:

@@ -16,8 +16,7 @@ from agent_otel._config.settings import OnProblem, Settings
 from agent_otel._distro.assembly import recording
 from agent_otel._export.batching import exemplar_filter
 from agent_otel._runtime import log
-from agent_otel._sampling.head import head_from_environment
-from agent_otel._sampling.ids import UniqueIds
+from agent_otel._sampling.head import UniqueIds, head_from_environment
 
 _INSTANCE_ID = "service.instance.id"
 _INSTANCE_OWNER = "_AGENT_OTEL_INSTANCE_OWNER"  # the process that took the id which the environment gives

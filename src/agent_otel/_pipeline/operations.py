@@ -5,6 +5,7 @@ libraries say what a span is only after starting it.
 """
 
 import dataclasses
+import time
 from collections import deque
 from collections.abc import Mapping
 
@@ -49,9 +50,16 @@ class Operations:
         _, status, end_ns = results_of(span)
         record.name = span.name
         attributes = with_dropped(record.attributes)
-        self.end(record, attributes, outcome_of(span, status, attributes, passing), end_ns or record.start_ns)
+        self._end(record, attributes, outcome_of(span, status, attributes, passing), end_ns or record.start_ns)
+        record.is_done = True
 
-    def end(self, record: SpanRecord, attributes: Attributes, outcome: Outcome, end_ns: int) -> None:
+    def end_unfinished(self, record: SpanRecord, outcome: Outcome) -> None:
+        """For a span whose end we will never see, or were interrupted in. Safe to run again too."""
+        if not record.is_done:
+            self._end(record, dict(with_dropped(record.attributes)), outcome, time.time_ns())
+            record.is_done = True
+
+    def _end(self, record: SpanRecord, attributes: Attributes, outcome: Outcome, end_ns: int) -> None:
         record.has_ended = True
         if self.matcher is not None:
             self.matcher.open_spans.remove(record)

@@ -12,7 +12,7 @@ from opentelemetry.sdk.trace import ReadableSpan, Span, SpanProcessor
 from opentelemetry.trace import Span as AnySpan
 from opentelemetry.trace import SpanContext, Tracer, get_current_span
 
-from agent_otel._compat.spans import has_events, is_stuck, unwatch_limit, with_dropped
+from agent_otel._compat.spans import has_events, is_stuck, unwatch_limit
 from agent_otel._config.settings import Settings
 from agent_otel._model import content, keys, values
 from agent_otel._model.events import AgentEvent
@@ -203,14 +203,17 @@ class Pipeline(SpanProcessor):
         """Start the operations of open spans. The lock is taken for one at a time, and only where there is news."""
         day_ago = time.monotonic() - _DAY_SECONDS
         for record in list(self._open.values()):
-            if record.has_ended:
+            if record() is None:  # an interruption has kept it from `_forget_collected`
+                self._collected.append(record)
+            elif record.has_ended:
                 continue
-            if record.opened_at < day_ago:
-                run_locked(self._end_unfinished, record, ABANDONED)
+            elif record.opened_at < day_ago:
+                self._end_unfinished(record, ABANDONED)
             elif _may_start(record):
                 run_locked(self._operations.start_if_known, record)
 
     def _forget_collected(self) -> None:
+        """The records of spans whose objects are gone. One that was dropped without an end is abandoned."""
         while self._collected:
             try:
                 record = self._collected.popleft()
@@ -219,12 +222,11 @@ class Pipeline(SpanProcessor):
             if self._by_span_id.get(record.span_id) is record:
                 self._by_span_id.pop(record.span_id, None)
             if self._open.get(id(record.context)) is record:
-                run_locked(self._end_unfinished, record, ABANDONED)
+                self._end_unfinished(record, ABANDONED)
                 self._open.pop(id(record.context), None)
 
     def _end_unfinished(self, record: SpanRecord, outcome: Outcome) -> None:
-        if not record.has_ended:
-            self._operations.end(record, dict(with_dropped(record.attributes)), outcome, time.time_ns())
+        run_locked(self._operations.end_unfinished, record, outcome, attempts=2)
 
     # The end of the pipeline's life.
 
@@ -237,7 +239,7 @@ class Pipeline(SpanProcessor):
             if not span.is_recording():  # the signal came just as it was ending
                 self.on_end(span)
             elif is_stuck(span):
-                run_locked(self._end_unfinished, record, CANCELLED)
+                self._end_unfinished(record, CANCELLED)
             else:
                 span.set_attribute(keys.STATUS, "cancelled")
                 span.end()
@@ -249,7 +251,7 @@ class Pipeline(SpanProcessor):
         active.uninstall(self)
         self._forget_collected()
         for record in reversed(list(self._open.values())):
-            run_locked(self._end_unfinished, record, ABANDONED)
+            self._end_unfinished(record, ABANDONED)
         self._open.clear()
         self._all_open[:] = [open_spans for open_spans in self._all_open if open_spans is not self._open]
         run_locked(self._operations.release_all)

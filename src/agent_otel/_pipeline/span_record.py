@@ -29,7 +29,7 @@ class SpanRecord(weakref.ref[Span]):
 
     __slots__ = (
         *("context", "span_id", "name", "library", "resource", "start_ns", "opened_at", "handled_exception"),
-        *("attributes", "is_candidate", "is_watched", "details", "has_ended", "tracked", "_latest"),
+        *("attributes", "is_candidate", "is_watched", "details", "has_ended", "is_done", "tracked", "_latest"),
         *("parent_id", "parent", "session_context", "under_own_library", "has_own_children"),
         *("has_model_beneath", "call_beneath", "wraps_call", "covers_several_calls"),
     )
@@ -51,6 +51,7 @@ class SpanRecord(weakref.ref[Span]):
             self.attributes = watch_limit(span)
         self.details: Details | None = None  # from our own API
         self.has_ended = False
+        self.is_done = False  # all the work on its end is over, and no interruption has cut it short
         self.tracked: TrackedOperation | None = None
         self._latest: tuple[object, Reading | None] = (None, None)  # of the open span, with its `_version()`
 

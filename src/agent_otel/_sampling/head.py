@@ -1,14 +1,33 @@
-"""The sampler that `OTEL_TRACES_SAMPLER` names."""
+"""What the head decision is made from: the sampler that `OTEL_TRACES_SAMPLER` names, and random ids."""
 
 import os
+import random
 
 from opentelemetry.sdk.trace import sampling
+from opentelemetry.sdk.trace.id_generator import IdGenerator
 
 from agent_otel._compat.providers import with_root
 from agent_otel._config import plugins
 from agent_otel._config.settings import OnProblem, log_problem
 from agent_otel._model.values import number
+from agent_otel._runtime import forks
 from agent_otel._sampling.threshold import ThresholdSampler
+
+_random = random.Random()
+forks.in_every_child(_random.seed)
+
+
+class UniqueIds(IdGenerator):
+    """Ids that stay unique when the application seeds `random`, as the SDK's own do not."""
+
+    def generate_span_id(self) -> int:
+        return _random.getrandbits(64) or 1
+
+    def generate_trace_id(self) -> int:
+        return _random.getrandbits(128) or 1
+
+    def is_trace_id_random(self) -> bool:
+        return True
 
 
 def head_from_environment(on_problem: OnProblem = log_problem) -> sampling.Sampler:
@@ -24,14 +43,21 @@ def head_from_environment(on_problem: OnProblem = log_problem) -> sampling.Sampl
             root = sampling.TraceIdRatioBased(_rate(argument, on_problem))
         case _:
             return _third_party(name, argument, on_problem)
-    return sampling.ParentBased(root) if name.lower().startswith("parentbased_") else root
+    if name.lower().startswith("parentbased_"):
+        return sampling.ParentBased(root)
+    return root
 
 
 def by_threshold(sampler: sampling.Sampler) -> sampling.Sampler:
-    """The stock ratio sampler picks other traces than the specification's rule does, and gives them no weight."""
+    """The sampler with our threshold sampler in place of the stock ratio sampler.
+
+    That one picks other traces than the specification's rule does, and gives them no weight.
+    """
     if type(sampler) is sampling.TraceIdRatioBased:
         return ThresholdSampler(sampler.rate)
-    return with_root(sampler, by_threshold) if isinstance(sampler, sampling.ParentBased) else sampler
+    if isinstance(sampler, sampling.ParentBased):
+        return with_root(sampler, by_threshold)
+    return sampler
 
 
 def _rate(argument: str | None, on_problem: OnProblem) -> float:

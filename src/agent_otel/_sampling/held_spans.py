@@ -2,10 +2,12 @@
 
 A trace is held for as long as any of its span objects lives. A task that outlives the root holds its parent span in its
 context, so a failure there still finds the whole trace; and a finished trace goes at once, not after a timeout.
+
+An exception from a signal handler can cut any method short, so each can be run again, and none relies on the last.
 """
 
 import time
-from collections import OrderedDict, deque
+from collections import OrderedDict
 from dataclasses import dataclass, field
 
 from opentelemetry.sdk.trace import ReadableSpan
@@ -18,17 +20,21 @@ _MAX_KEPT_IDS = 10_000
 
 @dataclass(slots=True, eq=False)
 class Trace:
-    id: int
-    live_spans: int = 0
-    open_spans: int = 0
-    held: deque[ReadableSpan] = field(default_factory=deque)
-    kept: bool = False
-    incomplete: bool = False
+    """A trace that was not sampled, and some of whose span objects still live."""
+
+    live_spans: set[int] = field(default_factory=set)
+    open_spans: set[int] = field(default_factory=set)
+    held: dict[int, ReadableSpan] = field(default_factory=dict)  # by the span's identity
+    is_kept: bool = False
+    is_incomplete: bool = False  # some of its spans have been let go
 
 
-class Hold:
+class HeldSpans:
+    """All held spans, within the limits on their number, size and age."""
+
     def __init__(self, settings: Settings) -> None:
-        self._max_spans, self._max_bytes = settings.hold_max_spans, settings.hold_max_bytes
+        self._max_spans = settings.hold_max_spans
+        self._max_bytes = settings.hold_max_bytes
         self._max_seconds = settings.hold_max_seconds
         self.traces: dict[int, Trace] = {}
         self.kept_ids: OrderedDict[int, bool] = OrderedDict()  # and whether each is incomplete
@@ -40,71 +46,87 @@ class Hold:
     def fullness(self) -> tuple[int, int]:
         return len(self._spans), self._bytes
 
-    def started(self, trace_id: int, has_unsampled_local_parent: bool) -> None:
+    def started(self, trace_id: int, span_key: int, has_unsampled_local_parent: bool) -> None:
         trace = self.traces.get(trace_id)
         if trace is None:
-            trace = self.traces[trace_id] = Trace(trace_id, kept=trace_id in self.kept_ids)
-            trace.incomplete = self.kept_ids.get(trace_id, has_unsampled_local_parent)
+            trace = Trace(is_kept=trace_id in self.kept_ids)
+            trace.is_incomplete = self.kept_ids.get(trace_id, has_unsampled_local_parent)
+            self.traces[trace_id] = trace
         elif not trace.open_spans:
             self._finished.pop(trace, None)
-        trace.live_spans += 1
-        trace.open_spans += 1
+        trace.live_spans.add(span_key)
+        trace.open_spans.add(span_key)
 
-    def ended(self, trace: Trace) -> None:
-        trace.open_spans -= 1
+    def ended(self, trace: Trace, span_key: int) -> None:
+        trace.open_spans.discard(span_key)
         if not trace.open_spans:
             self._finished[trace] = None
 
-    def collected(self, trace_id: int) -> None:
+    def collected(self, trace_id: int, span_key: int) -> None:
+        """A span's object is gone. With the last of a trace's, nothing can keep the trace any more."""
         if (trace := self.traces.get(trace_id)) is not None:
-            trace.live_spans -= 1
+            trace.live_spans.discard(span_key)
             if not trace.live_spans:
-                self._take(trace)
+                self.release(trace)
                 self._finished.pop(trace, None)
                 del self.traces[trace_id]
 
     def hold(self, trace: Trace, span: ReadableSpan, size: int) -> None:
         now = time.monotonic()
-        trace.held.append(span)
-        self._spans[id(span)] = (trace, size, now)
-        self._bytes += size
+        key = id(span)
+        if key not in self._spans:
+            trace.held[key] = span
+            self._spans[key] = (trace, size, now)
+            self._bytes += size
         if len(self._spans) > self._max_spans or self._bytes > self._max_bytes or now > self._trim_at:
             self.trim(now)
 
-    def keep(self, trace_id: int) -> tuple[list[ReadableSpan], bool]:
-        """The spans that were held, and whether any had been dropped."""
+    def keep(self, trace_id: int) -> Trace:
+        """Mark a trace as kept. The caller passes its held spans on, and then calls `release`."""
         self.trim(time.monotonic())
-        trace = self.traces.get(trace_id) or Trace(trace_id)
-        trace.kept, self.kept_ids[trace_id] = True, trace.incomplete
+        trace = self.traces.get(trace_id) or Trace()
+        trace.is_kept = True
+        self.kept_ids[trace_id] = trace.is_incomplete
         if len(self.kept_ids) > _MAX_KEPT_IDS:
             self.kept_ids.popitem(last=False)
-        return self._take(trace), trace.incomplete
+        return trace
+
+    def release(self, trace: Trace) -> None:
+        for key in list(trace.held):
+            self._let_go(trace, key)
 
     def trim(self, now: float) -> None:
+        """Let the oldest spans go, until all limits hold."""
         self._trim_at = now + 1
         while self._spans:
-            trace, _, since = next(iter(self._spans.values()))
-            if now - since > self._max_seconds:
-                limit = "seconds"
-            elif len(self._spans) > self._max_spans or self._bytes > self._max_bytes:
-                limit = "spans" if len(self._spans) > self._max_spans else "bytes"
-            else:
+            key, (trace, _, held_at) = next(iter(self._spans.items()))
+            limit = self._limit_passed(now - held_at)
+            if limit is None:
                 return
             if self._finished:  # these were not going to be exported, so they go first and are no loss
                 finished, _ = self._finished.popitem(last=False)
-                finished.incomplete |= bool(self._take(finished))
+                finished.is_incomplete |= bool(finished.held)
+                self.release(finished)
                 continue
-            self._bytes -= self._spans.pop(id(trace.held.popleft()))[1]
-            trace.incomplete = True
+            trace.is_incomplete = True
+            self._let_go(trace, key)
             health.dropped(f"hold_max_{limit}")
             advice = (
                 f"a trace that is kept may now lack its oldest spans: OTEL_AGENT_HOLD_MAX_{limit.upper()} was reached"
             )
             log.once.warn(advice, advice)
 
-    def _take(self, trace: Trace) -> list[ReadableSpan]:
-        spans = list(trace.held)
-        trace.held.clear()
-        for span in spans:
-            self._bytes -= self._spans.pop(id(span))[1]
-        return spans
+    def _limit_passed(self, oldest_seconds: float) -> str | None:
+        if oldest_seconds > self._max_seconds:
+            return "seconds"
+        if len(self._spans) > self._max_spans:
+            return "spans"
+        if self._bytes > self._max_bytes:
+            return "bytes"
+        return None
+
+    def _let_go(self, trace: Trace, key: int) -> None:
+        """Makes no call, so that no signal handler can come between these changes."""
+        self._bytes -= self._spans[key][1]
+        del self._spans[key]
+        del trace.held[key]

@@ -14,7 +14,10 @@ EntityName = Callable[[str, str, Mapping[str, Any]], str | None]  # of a span's 
 
 
 class KeepRules:
-    """`entity_name` and `has_failed` come from the pipeline, so that sampling and metrics agree on both."""
+    """The rules that keep a trace at any rate: a failure, or an always-on name.
+
+    `entity_name` and `has_failed` come from the pipeline, so that sampling and metrics agree on both.
+    """
 
     def __init__(self, settings: Settings, entity_name: EntityName, has_failed: Callable[[ReadableSpan], bool]) -> None:
         globs = settings.always_on
@@ -23,6 +26,9 @@ class KeepRules:
         self._has_failed = has_failed if settings.always_error else None
         self.has_globs = bool(globs)
         self.can_keep = bool(globs) or settings.always_error
+
+    def is_operation(self, name: str, attributes: Mapping[str, Any]) -> bool:
+        return self._entity_name(name, "", attributes) is not None
 
     def matches(self, name: str, scope: str, attributes: Mapping[str, Any]) -> bool:
         if self._pattern is None:

@@ -8,18 +8,22 @@ from opentelemetry.trace import INVALID_SPAN_CONTEXT, Link, SpanContext, SpanKin
 from opentelemetry.util.types import Attributes
 
 from agent_otel._compat.providers import follows_local_parent
-from agent_otel._runtime import threads
-from agent_otel._runtime.guard import report_bug
+from agent_otel._runtime import health, threads
+from agent_otel._runtime.guard import guarded, report_bug
 from agent_otel._sampling.head import by_threshold
 from agent_otel._sampling.rules import KeepRules
 from agent_otel._sampling.threshold import EVERY_TRACE, threshold_of, with_threshold
 
-_SAMPLE, _RECORD = Decision.RECORD_AND_SAMPLE, Decision.RECORD_ONLY
+_SAMPLE = Decision.RECORD_AND_SAMPLE
+_RECORD = Decision.RECORD_ONLY
 
 
 class RecordingSampler(Sampler):
+    """Wraps the head sampler: records what that would drop, and samples what an always-on rule names."""
+
     def __init__(self, head: Sampler, rules: KeepRules) -> None:
-        self._head, self._rules = by_threshold(head), rules
+        self._head = by_threshold(head)
+        self._rules = rules
         self._follows_local_parent = follows_local_parent(head)
 
     def should_sample(
@@ -32,7 +36,9 @@ class RecordingSampler(Sampler):
         links: Sequence[Link] | None = None,
         trace_state: TraceState | None = None,
     ) -> SamplingResult:
-        if threads.is_ours():  # our own exports and queries
+        if threads.is_ours():  # our own exports and queries, or a finalizer that the garbage collector runs there
+            if guarded(self._rules.is_operation)(name, attributes or {}):
+                health.dropped("made_on_our_thread")
             return SamplingResult(Decision.DROP)
         try:
             parent = get_current_span(parent_context).get_span_context() or INVALID_SPAN_CONTEXT
@@ -41,8 +47,9 @@ class RecordingSampler(Sampler):
                 decision = _SAMPLE if parent.trace_flags.sampled else _RECORD
                 return SamplingResult(decision, attributes, parent.trace_state)
             if self._rules.has_globs and self._is_always_on(parent, is_local, name, attributes):
-                state = parent.trace_state if is_local else with_threshold(parent.trace_state, EVERY_TRACE)
-                return SamplingResult(_SAMPLE, attributes, state)
+                if is_local:
+                    return SamplingResult(_SAMPLE, attributes, parent.trace_state)
+                return SamplingResult(_SAMPLE, attributes, with_threshold(parent.trace_state, EVERY_TRACE))
             result = self._head.should_sample(parent_context, trace_id, name, kind, attributes, links)
         except Exception as error:
             report_bug(self._head.should_sample, error)
@@ -51,8 +58,9 @@ class RecordingSampler(Sampler):
             return result
         if result.attributes and result.attributes != attributes:
             attributes = {**(attributes or {}), **result.attributes}
-        decision = _RECORD if result.decision is Decision.DROP else result.decision
-        return SamplingResult(decision, attributes, result.trace_state)
+        if result.decision is Decision.DROP:
+            return SamplingResult(_RECORD, attributes, result.trace_state)
+        return SamplingResult(result.decision, attributes, result.trace_state)
 
     def _is_always_on(self, parent: SpanContext, is_local: bool, name: str, attributes: Attributes) -> bool:
         if is_local:  # a sampler that is not parent-based would otherwise decide again beneath an always-on root

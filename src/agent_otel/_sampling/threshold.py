@@ -25,13 +25,17 @@ def threshold_of(state: TraceState | None) -> str | None:
 
 
 def with_threshold(state: TraceState | None, threshold: str | None) -> TraceState | None:
-    """Other vendors' entries and the other `ot` fields stay."""
+    """The state with that threshold, or with none. Other vendors' entries and the other `ot` fields stay."""
     if not state:
         return _only_threshold(threshold) if threshold else None
     fields = [field for field in state.get("ot", "").split(";") if field and not field.startswith("th:")]
     if threshold:
         fields.insert(0, f"th:{threshold}")
-    return state.update("ot", ";".join(fields)) if fields else state.delete("ot") if "ot" in state else state
+    if fields:
+        return state.update("ot", ";".join(fields))
+    if "ot" in state:
+        return state.delete("ot")
+    return state
 
 
 @functools.lru_cache(maxsize=16)
@@ -49,6 +53,8 @@ def sample_rate(threshold: str) -> int | None:
 
 
 class ThresholdSampler(Sampler):
+    """Samples a share of traces, and writes its threshold to the trace state."""
+
     def __init__(self, rate: float) -> None:
         self._rate = rate
         self._value = round((1 - Fraction(str(rate))) * _SCALE)
@@ -66,7 +72,11 @@ class ThresholdSampler(Sampler):
     ) -> SamplingResult:
         state = get_current_span(parent_context).get_span_context().trace_state
         given = _RANDOMNESS.search(state.get("ot", "")) if state else None
-        if (int(given[1], 16) if given else trace_id % _SCALE) >= self._value:
+        if given:
+            randomness = int(given[1], 16)
+        else:
+            randomness = trace_id % _SCALE
+        if randomness >= self._value:
             return SamplingResult(Decision.RECORD_AND_SAMPLE, attributes, with_threshold(state, self._threshold))
         return SamplingResult(Decision.DROP, None, with_threshold(state, None))
 

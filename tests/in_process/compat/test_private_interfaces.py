@@ -1,4 +1,7 @@
-"""Each private interface that we rely on. These fail first when an SDK release moves one."""
+"""Each private interface that we rely on, and what happens without it. These fail first when a release moves one."""
+
+import copy
+import pickle
 
 import pytest
 from opentelemetry import trace
@@ -13,19 +16,54 @@ from opentelemetry.sdk.trace.sampling import ALWAYS_OFF, ALWAYS_ON, ParentBased
 from agent_otel._compat import metrics as private_metrics
 from agent_otel._compat import providers as private_providers
 from agent_otel._compat import spans as private_spans
-from agent_otel._metrics import instruments
+from agent_otel._compat.probes import problems_with
 from agent_otel.sdk import AgentSpanProcessor
 
 from support.harness import Collection, genai
 
+INTERFACES = (*private_spans.INTERFACES, *private_metrics.INTERFACES, *private_providers.INTERFACES)
 
-def test_live_attributes_follow_the_span_and_remember_evictions():
+
+@pytest.fixture(autouse=True)
+def probed():
+    assert problems_with(*INTERFACES) == []
+
+
+def test_this_sdk_has_every_interface():
+    assert [interface.name for interface in INTERFACES if not interface.works] == []
+
+
+PROGRAM = """
+    import agent_otel as ao
+    from opentelemetry import trace
+
+    with ao.session("s", team="acme"), ao.agent("a"):
+        for _ in range(3):
+            with trace.get_tracer("library").start_as_current_span("chat") as call:
+                call.set_attributes({"gen_ai.operation.name": "chat", "gen_ai.request.model": "gpt-4o"})
+                call.set_attribute("gen_ai.usage.input_tokens", 7)
+"""
+
+
+@pytest.mark.parametrize("gone", INTERFACES, ids=lambda interface: interface.name)
+def test_without_an_interface_the_numbers_still_arrive(in_process, receiver, monkeypatch, gone):
+    monkeypatch.setattr(gone, "probe", lambda: gone.no_such_field)
+    monkeypatch.setattr(gone, "was_probed", False)
+    monkeypatch.setattr(gone, "works", False)
+    lines = in_process.run(PROGRAM, **receiver.variables).stderr.splitlines()
+    assert [f"has changed {gone.name}, so {gone.loss}" in line for line in lines] == [True] * bool(gone.loss)
+    assert receiver.total("mastra.model.input.tokens", agent="a", tenant="acme") == 21
+    assert (receiver.total("mastra.model.duration.ms"), len(receiver.spans)) == (3, 4)
+
+
+def test_a_watched_span_remembers_what_its_limit_drops():
     provider = TracerProvider(span_limits=SpanLimits(max_span_attributes=2), shutdown_on_exit=False)
     span = provider.get_tracer("t").start_span("s", attributes={"a": 1})
-    live = private_spans.live_attributes(span)
+    live = private_spans.watch_limit(span)
     span.set_attributes({"b": 2, "c": 3})
     span.set_attribute("b", 4)
-    assert (len(span.attributes), span.dropped_attributes, live.everything()) == (2, 1, {"a": 1, "b": 4, "c": 3})
+    assert (len(span.attributes), span.dropped_attributes) == (2, 1)
+    assert private_spans.with_dropped(live) == {"a": 1, "b": 4, "c": 3}
     assert not private_spans.has_events(span)
     span.add_event("e")
     assert private_spans.has_events(span)
@@ -55,7 +93,7 @@ def test_which_samplers_follow_a_local_parent():
 def test_a_meter_providers_parts_and_a_negative_value():
     reader, resource = InMemoryMetricReader(), Resource({"k": "v"})
     provider = MeterProvider([reader], resource, shutdown_on_exit=False)
-    private_metrics.record_signed(provider.get_meter("m").create_histogram("h"), -2, {}, Context())
+    private_metrics.record_at(provider.get_meter("m").create_histogram("h"), -2, 1, {}, Context())
     assert Collection(reader.get_metrics_data()).points("h")[0].sum == -2
     assert (private_metrics.resource_of(provider), private_metrics.readers_of(provider)) == (resource, [reader])
 
@@ -82,25 +120,17 @@ def test_prometheus_spellings():
 
 
 @pytest.mark.parametrize(
-    ("options", "view", "has_shortcut"),
+    ("options", "view"),
     [
-        ({}, {}, True),
-        (
-            {"preferred_temporality": {Histogram: AggregationTemporality.DELTA}},
-            {},
-            None,
-        ),  # only 1.45.0 keeps such series
-        ({}, {"attribute_keys": {"tool"}}, False),
-        ({}, {"aggregation": ExponentialBucketHistogramAggregation()}, False),
+        ({}, {}),
+        ({"preferred_temporality": {Histogram: AggregationTemporality.DELTA}}, {}),
+        ({}, {"attribute_keys": {"tool"}}),
+        ({}, {"aggregation": ExponentialBucketHistogramAggregation()}),
     ],
 )
-def test_a_histogram_is_exact_with_its_shortcut_and_without(options, view, has_shortcut):
+def test_a_histogram_is_exact_under_any_reader_and_view(options, view):
     readers = [InMemoryMetricReader(**options), InMemoryMetricReader()]
     meters = MeterProvider(readers, views=[View(instrument_type=Histogram, **view)], shutdown_on_exit=False)
-    histogram = meters.get_meter("m").create_histogram("h")
-    histogram.record(1, {"a": "b"})
-    assert has_shortcut in (None, private_metrics.shortcuts_to(histogram, {"a": "b"}) is not None)
-
     provider = TracerProvider(resource=Resource({"deployment.environment.name": "test"}), shutdown_on_exit=False)
     provider.add_span_processor(AgentSpanProcessor(meters))
     for collections in (1, 2):
@@ -116,26 +146,53 @@ def test_a_histogram_is_exact_with_its_shortcut_and_without(options, view, has_s
 
 def test_attributes_are_added_to_an_ended_span():
     span = TracerProvider(shutdown_on_exit=False).get_tracer("t").start_span("s", attributes={"a": 1})
-    live = private_spans.live_attributes(span)
+    seen_by_an_exporter = private_spans.attributes_of(span)
     span.end()
-    private_spans.add_to_ended(span, {"b": 2})
-    assert (dict(span.attributes), private_spans.everything_on(span), live) == (
-        {"a": 1, "b": 2},
-        {"a": 1, "b": 2},
-        {"a": 1},
-    )
+    private_spans.add_attributes(span, {"b": 2})
+    assert (dict(span.attributes), seen_by_an_exporter) == ({"a": 1, "b": 2}, {"a": 1})
     assert private_spans.is_plain(span)
 
 
-def test_a_histogram_that_nothing_reads_keeps_its_shortcut(monkeypatch):
-    recorded = []
-    monkeypatch.setattr(instruments, "_SHORTCUT_SECONDS", 3600)
-    monkeypatch.setattr(
-        instruments, "record_signed", lambda *given: recorded.append(private_metrics.record_signed(*given))
-    )
-    provider = TracerProvider(shutdown_on_exit=False)
-    provider.add_span_processor(AgentSpanProcessor(MeterProvider(shutdown_on_exit=False)))
-    for _ in range(50):
-        provider.get_tracer("t").start_span("s", attributes=genai("tool", "t"), start_time=1).end(2)
-    provider.shutdown()
-    assert len(recorded) == 1
+@pytest.mark.parametrize("readers", [0, 1])
+def test_most_values_skip_the_sdks_look_ups(monkeypatch, readers):
+    slow_way = []
+    record_at = private_metrics.record_at
+    monkeypatch.setattr(private_metrics, "record_at", lambda *given: slow_way.append(record_at(*given)))
+    meters = MeterProvider([InMemoryMetricReader() for _ in range(readers)], shutdown_on_exit=False)
+    private_metrics.record_many(meters.get_meter("m").create_histogram("h"), range(50), {"a": "b"}, Context())
+    assert len(slow_way) == 1
+
+
+def what_happens(action, span):
+    try:
+        return dict(action(span).attributes)
+    except TypeError as error:
+        return str(error)
+
+
+@pytest.mark.parametrize("attributes", [{}, {"http.route": "/"}, genai("model", "m")], ids=["blank", "plain", "agent"])
+@pytest.mark.parametrize("action", [copy.copy, copy.deepcopy, lambda span: pickle.loads(pickle.dumps(span))])
+def test_spans_copy_and_pickle_as_the_sdks_do(harness, action, attributes):
+    results = []
+
+    class Copying(SpanProcessor):
+        def on_end(self, span):
+            results.append(what_happens(action, span))
+
+    for provider in (TracerProvider(shutdown_on_exit=False), harness.provider):
+        provider.add_span_processor(Copying())
+        provider.get_tracer("t").start_span("s", attributes=attributes).end()
+    stock, ours = results
+    assert stock == ours
+
+
+def test_a_span_that_is_not_agent_related_is_left_untouched(harness):
+    def parts(span):
+        return vars(span).keys(), type(span._attributes), type(span._attributes._dict), dict(span.attributes)
+
+    stock = TracerProvider(shutdown_on_exit=False).get_tracer("t").start_span("s", attributes={"http.route": "/"})
+    span = harness.start({"http.route": "/"})
+    assert parts(span) == parts(stock)
+    span.end()
+    stock.end()
+    assert parts(span) == parts(stock)
