@@ -24,20 +24,24 @@ def test_spans_that_are_never_ended_are_abandoned_and_memory_does_not_grow(harne
 
 def test_a_long_run_keeps_its_latest_steps_and_exact_totals(programs):
     source = """
-        import gc, sys, agent_otel as ao
+        import gc, sys, threading, agent_otel as ao
+        from agent_otel._metrics.samples import BATCH_SIZE
 
         def blocks_after(count):
             for index in range(count):
                 with ao.tool("t"):
                     pass
+            for thread in threading.enumerate():
+                if thread.name == "agent-otel metrics":  # which hands a batch of durations to the SDK
+                    thread.join()
             gc.collect()
             return sys.getallocatedblocks()
 
         with ao.agent("a"):
-            before, after, run = blocks_after(2000), blocks_after(10_000), ao.current_run()
+            before, after, run = blocks_after(BATCH_SIZE + 1), blocks_after(2 * BATCH_SIZE), ao.current_run()
         print(run.step_count, run.tool_calls, len(run.steps), after - before < 1000)
     """
-    assert programs.run(source, OTEL_AGENT_STORE="none").stdout.split() == ["12000", "12000", "1000", "True"]
+    assert programs.run(source, OTEL_AGENT_STORE="none").stdout.split() == ["12289", "12289", "1000", "True"]
 
 
 def test_10000_unsampled_traces_leave_memory_flat(programs, receiver):

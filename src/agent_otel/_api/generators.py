@@ -42,11 +42,13 @@ class _Stream:
         contexts = otel.api().context
         outer = contexts.get_current()
         try:
-            contexts.attach(self.context)
-            item = advance(*args)
-            self.context = contexts.get_current()  # the body may hold a span of its own open across a yield
-            contexts.attach(outer)
-        except BaseException:
+            try:
+                contexts.attach(self.context)
+                item = advance(*args)
+                self.context = contexts.get_current()  # the body may hold a span of its own open across a yield
+            finally:
+                contexts.attach(outer)
+        except BaseException:  # perhaps a signal handler's, which has cut the line above short
             contexts.attach(outer)
             raise
         return item

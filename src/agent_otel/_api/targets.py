@@ -50,7 +50,7 @@ def decorate(target: Any, scope_for: ScopeFor) -> Any:
         report_bug(decorate, error)
         return target
     if decorated is None:
-        what = _describe(target)
+        what = f"an object of type {type(target).__qualname__}"
         log.once.warn(("untraceable", what), f"{what} is left as it is and not traced: decorate a function or a method")
         return target
     return decorated
@@ -87,11 +87,14 @@ def _decorate_context_manager(factory: Any, scope_for: ScopeFor) -> Any:
     return rebuilt
 
 
-def _decorate_class(target: type, scope_for: ScopeFor) -> type | None:
-    """Trace the constructor in place. An inherited one is left: a copy here would change the method resolution."""
+def _decorate_class(target: type, scope_for: ScopeFor) -> Any:
+    """Trace the constructor in place, so that the class stays a class.
+
+    One with no constructor of its own gets a proxy: a copy of an inherited one would change the method resolution.
+    """
     constructor = vars(target).get("__init__")
     if not inspect.isfunction(constructor):
-        return None
+        return Wrapper(target, scope_for(target.__name__))
     target.__init__ = Wrapper(constructor, scope_for(target.__name__))  # type: ignore[misc]
     return target
 
@@ -100,9 +103,3 @@ def _name_of(function: object) -> str:
     while isinstance(function, functools.partial | functools.partialmethod | functools.singledispatchmethod):
         function = function.func
     return values.text(getattr(function, "__name__", type(function).__name__))
-
-
-def _describe(target: object) -> str:
-    if isinstance(target, type):
-        return f"the class {target.__qualname__}, which has no __init__ of its own,"
-    return f"an object of type {type(target).__qualname__}"

@@ -6,7 +6,6 @@ which frameworks build schemas. And it cannot both be a generator function and s
 
 import copy
 import functools
-import inspect
 import sys
 from types import FunctionType, MethodType
 from typing import Any, SupportsIndex
@@ -46,8 +45,8 @@ class Wrapper(wrapt.FunctionWrapper):  # type: ignore[type-arg]
     @property  # type: ignore[misc]
     def __class__(self) -> type:
         """The original's class, except to a pickler, which would take a function apart and leave the scope behind."""
-        frame = inspect.currentframe()
-        if frame is not None and frame.f_back is not None and frame.f_back.f_code.co_name == "reducer_override":
+        caller = sys._getframe().f_back
+        if caller is not None and caller.f_code.co_name == "reducer_override":
             return Wrapper
         return self.__wrapped__.__class__
 

@@ -29,7 +29,7 @@ from agent_otel._runtime.guard import guarded
 from agent_otel._runtime.shutdown import Cause, Shutdown, is_worker
 from agent_otel._runtime.sigterm import SigtermHandler
 from agent_otel._runtime.threads import Ticker, finishes_by
-from agent_otel._sampling.processor import KeepingProcessor, pass_on_kept
+from agent_otel._sampling.processor import KeepingProcessor, pass_on_kept, stop_reporting
 
 # Who built the providers that exist already. The stock configurator read the same variables as we do, so ours replace
 # its exporters. Another configurator's are wrapped, and an application's left alone.
@@ -186,6 +186,7 @@ class Installation:
         if exporting:
             self._keeper = KeepingProcessor(exporting, self._settings, keep_rules(self._settings))
             self._pipeline.expect_exported_failures(self._settings.always_error)
+            self._undo.callback(stop_reporting, self._keeper)
             processors.append(self._keeper)
         self._replace_processors(provider, processors)
         if existing is None:

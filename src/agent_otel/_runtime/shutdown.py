@@ -91,7 +91,7 @@ class Shutdown:
     def _reset_after_fork(self) -> None:
         self._stopping = threading.RLock()
         self._worker_hooks = contextlib.ExitStack()
-        if "multiprocessing.util" in sys.modules:
+        if "multiprocessing.util" in sys.modules or "billiard" in sys.modules:
             self._watch_worker_start()
 
     def _watch_worker_start(self) -> None:

@@ -182,6 +182,11 @@ def pass_on_kept(processor: KeepingProcessor) -> None:
     processor._catch_up()
 
 
+def stop_reporting(processor: KeepingProcessor) -> None:
+    """Take its buffer out of our health metrics."""
+    health.forget_buffer(processor._fullness)
+
+
 def _weighted(span: ReadableSpan) -> ReadableSpan:
     """The span with the number of traces that its own stands for, if its trace state tells."""
     threshold = threshold_of(span.context.trace_state)

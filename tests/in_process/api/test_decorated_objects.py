@@ -287,9 +287,20 @@ class Settings(pydantic.BaseModel):
 
 
 @pytest.mark.parametrize("decorate", [ao.tool, ao.tool("named"), ao.traced], ids=["bare", "named", "plain span"])
-@pytest.mark.parametrize("target", [object(), types.SimpleNamespace(), Settings(), Settings, dict])
+@pytest.mark.parametrize("target", [object(), types.SimpleNamespace(), Settings()])
 def test_what_cannot_be_traced_comes_back_with_one_line(agent_telemetry, warnings, decorate, target):
     assert decorate(target) is target
     assert decorate(target) is target
     (line,) = warnings()
-    assert getattr(target, "__name__", type(target).__name__) in line
+    assert type(target).__name__ in line
+
+
+@pytest.mark.parametrize("kind", [Settings, dict])
+def test_a_class_with_no_constructor_of_its_own_is_traced_and_left_unchanged(agent_telemetry, kind):
+    decorated = ao.tool(kind)
+
+    class Derived(decorated):
+        pass
+
+    assert (decorated(), isinstance(kind(), decorated), issubclass(Derived, kind)) == (kind(), True, True)
+    assert names(agent_telemetry) == [kind.__name__]

@@ -7,6 +7,7 @@ import gc
 import inspect
 import itertools
 import sys
+import traceback
 
 import pytest
 from opentelemetry import context, trace
@@ -227,7 +228,7 @@ def run_interrupted(function, at):
     def interrupt(frame, event, _argument):
         caller = frame.f_back
         is_resumed = frame.f_code.co_flags & (inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR)
-        is_finalizer = frame.f_code.co_name == "__del__"
+        is_finalizer = any(outer.f_code.co_name == "__del__" for outer, _ in traceback.walk_stack(frame))
         is_a_point = event in ("call", "return") and is_ours(caller) and not is_resumed and not is_finalizer
         if is_a_point and next(points) == at:
             raise TimeLimit
@@ -263,6 +264,7 @@ def drive():
         awaited().send(None)
 
 
+@pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
 @pytest.mark.parametrize(
     "function", [ao.tool(gc.isenabled), ao.session("s")(gc.isenabled), block, drive, lambda: list(stream())]
 )
@@ -276,4 +278,5 @@ def test_an_interruption_anywhere_in_our_wrapper_leaves_no_context_attached(agen
     at = 0
     while contextvars.copy_context().run(attempt, at):
         at += 1
+    gc.collect()
     assert at > 10
