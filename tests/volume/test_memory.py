@@ -24,16 +24,16 @@ def test_spans_that_are_never_ended_are_abandoned_and_memory_does_not_grow(harne
 
 def test_a_long_run_keeps_its_latest_steps_and_exact_totals(programs):
     source = """
-        import gc, sys, threading, agent_otel as ao
+        import gc, sys, threading, time, agent_otel as ao
         from agent_otel._metrics.samples import BATCH_SIZE
 
         def blocks_after(count):
             for index in range(count):
                 with ao.tool("t"):
                     pass
-            for thread in threading.enumerate():
-                if thread.name == "agent-otel metrics":  # which hands a batch of durations to the SDK
-                    thread.join()
+            time.sleep(0.01)
+            while len(sys._current_frames()) > threading.active_count():  # durations are on their way to the SDK
+                time.sleep(0.01)
             gc.collect()
             return sys.getallocatedblocks()
 

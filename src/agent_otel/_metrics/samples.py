@@ -6,7 +6,6 @@ values reach the SDK as a collection begins, or on a short-lived thread when man
 """
 
 import _thread
-import threading
 from bisect import bisect_left
 from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
@@ -50,7 +49,6 @@ class SampleBuffer:
         self.pending: list[Sample] = []
         self._batches: deque[list[Sample]] = deque()
         self._writing: Any = _thread.RLock()
-        self._writer: threading.Thread | None = None
 
     def add(self, series: SdkSeries, value: float, source: Source) -> None:
         if len(self.pending) >= BATCH_SIZE:
@@ -60,10 +58,7 @@ class SampleBuffer:
     def make_room(self) -> None:
         """Have a thread write what is pending. Where none can, or it falls far behind, the caller does."""
         self.close_batch()
-        if self._writer is None or not self._writer.is_alive():
-            # Under gevent, starting a thread would switch to another of the application's greenlets.
-            self._writer = None if threads.is_patched() else threads.start_thread("metrics", self.write)
-        if self._writer is None or len(self._batches) > _MAX_BATCHES:
+        if len(self._batches) > _MAX_BATCHES or not threads.start_from_hook(self.write):
             self._write_batches()
 
     def close_batch(self) -> None:

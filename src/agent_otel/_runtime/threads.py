@@ -72,15 +72,7 @@ def import_ahead(*modules: str) -> None:
 
 def start_thread(purpose: str, work: Callable[[], object]) -> threading.Thread | None:
     """None where no thread can start, as while Python 3.12 exits."""
-
-    def run() -> None:
-        _is_ours.set(True)
-        _began_in.set(_generation)
-        suppress_instrumentation()
-        guarded(work)()
-        halt_if_inherited()  # or `threading`, which has forgotten it, would print a KeyError
-
-    thread = threading.Thread(target=run, name=f"agent-otel {purpose}", daemon=True)
+    thread = threading.Thread(target=_run_as_ours, args=(work,), name=f"agent-otel {purpose}", daemon=True)
     try:
         # In an empty context, or the threading instrumentor would hand it the current span to keep.
         contextvars.Context().run(thread.start)
@@ -89,6 +81,28 @@ def start_thread(purpose: str, work: Callable[[], object]) -> threading.Thread |
     if not is_patched():
         _begun_unpatched.add(thread)
     return thread
+
+
+def start_from_hook(work: Callable[[], object]) -> bool:
+    """Start a short-lived thread from a hook. False where none can start, or it would be a greenlet.
+
+    `threading` would wait for the thread, and prints an error if a signal handler's exception interrupts that.
+    """
+    if is_patched():
+        return False
+    try:
+        _thread.start_new_thread(contextvars.Context().run, (_run_as_ours, work))
+    except RuntimeError:
+        return False
+    return True
+
+
+def _run_as_ours(work: Callable[[], object]) -> None:
+    _is_ours.set(True)
+    _began_in.set(_generation)
+    suppress_instrumentation()
+    guarded(work)()
+    halt_if_inherited()  # or `threading`, which has forgotten it, would print a KeyError
 
 
 def finishes_by(deadline: float, work: Callable[[], object]) -> bool:
