@@ -18,7 +18,7 @@ from agent_otel._runtime.lock import read_locked
 from agent_otel._runtime.threads import halt_if_inherited, start_thread
 from agent_otel._store.observer import session_of
 from agent_otel._store.processes import beat, process_id
-from agent_otel._store.rows import Rows
+from agent_otel._store.rows import RowBuilder
 from agent_otel._store.schema import AGENTS, BEAT_SECONDS, DAY_US, PROCESSES, SIGNALS, SIGNALS_CHANNEL
 
 _INTERVAL_SECONDS = 0.25
@@ -36,8 +36,12 @@ Row = tuple[object, ...]
 
 class StoreSync:
     def __init__(self, database: Database, settings: Settings, observer: AgentsObserver, gate: SignalGate) -> None:
-        self._database, self._observer, self._gate, self._rows = database, observer, gate, Rows(settings)
-        self._redactor, self._is_closed = Redactor(settings.redact_keys), False
+        self._database = database
+        self._observer = observer
+        self._gate = gate
+        self._row_builder = RowBuilder(settings)
+        self._redactor = Redactor(settings.redact_keys)
+        self._is_closed = False
         self._reset_after_fork()
         forks.in_child_while_alive(self._reset_after_fork)
         active.gate = gate
@@ -47,13 +51,15 @@ class StoreSync:
         self._beat_at = self._fetch_at = 0.0
         self._is_failing = False
         self._generation = self._database.generation
-        self._wake, self._stop = threading.Event(), threading.Event()
+        self._wake = threading.Event()
+        self._stop = threading.Event()
         self._thread = None if self._is_closed else start_thread("control", self._work)
         if self._thread is not None:
             listen(self._database, SIGNALS_CHANNEL, self._wake.set, self._stop)
 
     def close(self, deadline: float) -> None:
-        self._is_closed, active.gate = True, None
+        self._is_closed = True
+        active.gate = None
         self._stop.set()
         self._wake.set()
         if self._thread is not None:
@@ -102,7 +108,8 @@ class StoreSync:
         state = read_locked(lambda: (list(map(_state_of, self._observer.agents.values())), list(self._gate.taken)))
         if state is None:
             return
-        rows, taken = {str(row[0]): row for row in (self._row(*agent) for agent in state[0])}, state[1]
+        rows = {str(row[0]): row for row in (self._row(*agent) for agent in state[0])}
+        taken = state[1]
         is_beat = bool(rows) and time.monotonic() >= self._beat_at
         changed = [row for key, row in rows.items() if is_beat or self._written.get(key) != row]
         ended = [(key,) for key in self._written.keys() - rows.keys()]
@@ -118,13 +125,15 @@ class StoreSync:
                 connection.run_many(f"UPDATE {SIGNALS} SET text = NULL WHERE agent_id = ?", ended)
                 if is_beat:
                     self._sweep(connection)
-            self._written, self._beat_at = rows, time.monotonic() + BEAT_SECONDS if is_beat else self._beat_at
+            self._written = rows
+            self._beat_at = time.monotonic() + BEAT_SECONDS if is_beat else self._beat_at
             for _ in taken:
                 self._gate.taken.popleft()
         self._relay_turns()
 
     def _row(self, agent: Agent, changing: Row, current: str | None) -> Row:
-        it, rows = agent.operation, self._rows
+        it = agent.operation
+        rows = self._row_builder
         fixed = (agent.id, process_id(), agent.parent and agent.parent.id, it.start_ns // 1000, agent.received)
         names = (rows.name(it.name), rows.session_id(session_of(it)))
         return (*fixed, *names, changing[0], rows.name(current), *changing[1:])
@@ -139,7 +148,7 @@ class StoreSync:
     def _relay_turns(self) -> None:
         while self._observer.finished_turns:
             agent, peers, said = self._observer.finished_turns.popleft()
-            text = f"{self._rows.name(agent.operation.name)} ({agent.id}) finished a turn"
+            text = f"{self._row_builder.name(agent.operation.name)} ({agent.id}) finished a turn"
             text += "" if said is None else f": {as_text(self._redactor.value(said))}"
             for peer in peers:
                 try:

@@ -16,18 +16,23 @@ _MAX_ITEMS = 20
 _MAX_REPLY_LENGTH = 16_000
 
 
-def _one(record: object) -> Json:
+def _short_json(record: object) -> Json:
+    """A record as JSON, shortened to an eighth of a reply. As a last resort its free-form parts are left out."""
     plain = to_plain(record)
-    fitting = (shortened(plain, _MAX_TEXT_LENGTH // share, items) for share, items in ((1, 32), (3, _MAX_ITEMS)))
-    fallback = shortened({**plain, "fields": None, "metadata": None} if isinstance(plain, dict) else plain, 100, 32)
-    return next((it for it in fitting if len(json.dumps(it)) < _MAX_REPLY_LENGTH // 8), fallback)
+    for text_length, items in ((_MAX_TEXT_LENGTH, 32), (_MAX_TEXT_LENGTH // 3, _MAX_ITEMS)):
+        short = shortened(plain, text_length, items)
+        if len(json.dumps(short)) < _MAX_REPLY_LENGTH // 8:
+            return short
+    if isinstance(plain, dict):
+        plain = {**plain, "fields": None, "metadata": None}
+    return shortened(plain, 100, 32)
 
 
 def _bounded(name: str, records: Sequence[object], room: int = _MAX_REPLY_LENGTH) -> dict[str, Any]:
-    """The last records that fit."""
+    """A reply with the last records that fit in `room` characters, which says whether any were left out."""
     kept: list[Json] = []
     for record in reversed(records[-_MAX_RECORDS:]):
-        room -= len(json.dumps(plain := _one(record)))
+        room -= len(json.dumps(plain := _short_json(record)))
         if room < 0:
             break
         kept.insert(0, plain)
@@ -74,10 +79,10 @@ def trace_stats(agent: str | None = None, since: str | None = None, until: str |
 def trace_session_fork(session: str, at: str | None = None) -> dict[str, Any]:
     """Make a new session that shares this one's history up to a time or an event's id, by default now."""
     with open_existing() as store:
-        return {"session": _one(store.fork_session(session, at))}
+        return {"session": _short_json(store.fork_session(session, at))}
 
 
 def trace_session_rewind(session: str, to: str) -> dict[str, Any]:
     """Hide what a session did after a time or an event's id. Nothing is deleted, and a rewind to `now` undoes it."""
     with open_existing() as store:
-        return {"session": _one(store.rewind_session(session, to))}
+        return {"session": _short_json(store.rewind_session(session, to))}

@@ -8,6 +8,8 @@ from agent_otel._store.schema import FACETS, LABEL_SETS, SESSIONS
 
 @dataclass(frozen=True, kw_only=True)
 class Choices:
+    """The values that each filter can take, for menus."""
+
     teams: tuple[str, ...]
     projects: tuple[str, ...]
     profiles: tuple[str, ...]
@@ -17,7 +19,10 @@ class Choices:
 
 
 def choices(store: TelemetryStore, limit: int = 1000) -> Choices:
-    """Each is sorted, and holds at most `limit`. They come from the sessions, which are far fewer than the entries."""
+    """The filters' values, sorted, and at most `limit` of each.
+
+    They come from the sessions, which are far fewer than the entries.
+    """
     with store._database.reading() as connection:
 
         def distinct(column: str, table: str, condition: str = "1 = 1") -> tuple[str, ...]:

@@ -10,7 +10,7 @@ from agent_otel._model.values import as_text
 from agent_otel._store.entries import Row, fields_of
 from agent_otel._store.entry import CORE_EVENT_TYPES, Entry
 from agent_otel._store.observer import Item
-from agent_otel._store.rows import COLUMNS, Rows
+from agent_otel._store.rows import COLUMNS, RowBuilder
 
 # A field's key becomes a predicate, beside these.
 _RESERVED = ("type", "agent", "timestamp", "session", "parent_event", "duration_ms")
@@ -21,20 +21,28 @@ def is_for_cortex(item: Item) -> bool:
 
 
 def cortex_client(settings: Settings, timeout_seconds: float = 10) -> HttpClient:
-    authorization = {"authorization": f"Bearer {settings.cortex_token}"} if settings.cortex_token else {}
-    return HttpClient({"content-type": "application/json", **authorization}, timeout_seconds)
+    headers = {"content-type": "application/json"}
+    if settings.cortex_token:
+        headers["authorization"] = f"Bearer {settings.cortex_token}"
+    return HttpClient(headers, timeout_seconds)
 
 
 def cortex_url(settings: Settings, path: str) -> str:
     base = (settings.cortex_url or "").rstrip("/")
-    return f"{base if '://' in base else f'http://{base}'}/api/v1/{path}"
+    if "://" not in base:
+        base = f"http://{base}"
+    return f"{base}/api/v1/{path}"
 
 
 class CortexSender(Sender[Item]):
+    """Posts batches of events to Cortex, redacted as the store's rows are."""
+
     def __init__(self, settings: Settings) -> None:
-        self._rows, self._client = Rows(settings), cortex_client(settings)
-        self._url, self._namespace = cortex_url(settings, "events"), settings.cortex_namespace or "agent-otel"
-        self.where = f"Cortex at {self._rows.name(settings.cortex_url)}"
+        self._row_builder = RowBuilder(settings)
+        self._client = cortex_client(settings)
+        self._url = cortex_url(settings, "events")
+        self._namespace = settings.cortex_namespace or "agent-otel"
+        self.where = f"Cortex at {self._row_builder.name(settings.cortex_url)}"
 
     def send(self, batch: list[Item]) -> None:
         events = [self._event(item) for item in batch if isinstance(item, Entry)]
@@ -44,7 +52,7 @@ class CortexSender(Sender[Item]):
         self._client.close()
 
     def _event(self, entry: Entry) -> dict[str, object]:
-        row = Row(**dict(zip(COLUMNS, self._rows.row(entry, ""), strict=True)))
+        row = Row(**dict(zip(COLUMNS, self._row_builder.row(entry, ""), strict=True)))
         fields = {"name": row.name, "status": row.status, "trace_id": row.trace_id, **fields_of(row)}
         event = {
             "id": row.id,

@@ -8,7 +8,7 @@ from agent_otel._db.database import Connection, Database, StoreError
 from agent_otel._model.times import from_micros
 from agent_otel._model.usage import Usage
 from agent_otel._model.values import Json
-from agent_otel._store.costs import Spending, Total
+from agent_otel._store.costs import CostCalculator, Total
 from agent_otel._store.filters import Where, entry_status
 from agent_otel._store.history import shares_of
 from agent_otel._store.records import EventRecord, OperationRecord
@@ -28,30 +28,33 @@ def select(database: Database, connection: Connection, where: Where, order: str,
 
 
 def resolve(connection: Connection, table: str, prefix: str, what: str) -> str:
-    """The id that alone starts with the prefix."""
-    found = (
-        connection.rows(f"SELECT DISTINCT id FROM {table} WHERE substr(id, 1, ?) = ? LIMIT 4", (len(prefix), prefix))
-        if prefix
-        else []
-    )
-    if len(found) != 1:
+    """The one id that starts with the prefix. Raises `StoreError` if there is none, or several."""
+    found = []
+    if prefix:
+        sql = f"SELECT DISTINCT id FROM {table} WHERE substr(id, 1, ?) = ? LIMIT 4"
+        found = connection.rows(sql, (len(prefix), prefix))
+    if not found:
+        raise StoreError(f"there is no {what} {prefix!r}")
+    if len(found) > 1:
         choices = ", ".join(sorted(str(row[0]) for row in found))
-        raise StoreError(
-            f"{prefix!r} starts more than one {what}: {choices}" if found else f"there is no {what} {prefix!r}"
-        )
+        raise StoreError(f"{prefix!r} starts more than one {what}: {choices}")
     return str(found[0][0])
 
 
 def latest_with_id(database: Database, connection: Connection, entry_id: str, near: Row | None = None) -> Row | None:
-    """No index starts with the id, so this looks first in the session of a related entry."""
+    """The latest entry with this id. No index starts with the id, so the session of `near` is searched first."""
     anywhere = Where("id = ?", (entry_id,))
-    nearby = [anywhere.also("session_id = ? AND start_us <= ?", near.session_id, near.start_us)] if near else []
-    found = (select(database, connection, where, "start_us DESC", 1) for where in (*nearby, anywhere))
-    return next((rows[0] for rows in found if rows), None)
+    searches = [anywhere]
+    if near:
+        searches.insert(0, anywhere.also("session_id = ? AND start_us <= ?", near.session_id, near.start_us))
+    for where in searches:
+        if rows := select(database, connection, where, "start_us DESC", 1):
+            return rows[0]
+    return None
 
 
 def history_of(connection: Connection, session_id: str) -> Where:
-    """What a session shows: its own, less what was rewound, and what it shares as a fork."""
+    """The condition for a session's visible entries: its own that were not rewound, and those it shares as a fork."""
     shares = shares_of(connection, session_id)
     shared = " OR (session_id = ? AND start_us BETWEEN ? AND ?)" * len(shares)
     values = (session_id, *(value for share in shares for value in share))
@@ -62,11 +65,11 @@ def parsed(text: str | None) -> Any:
     return None if text is None else json.loads(text)
 
 
-def total_of(row: Row, spending: Spending) -> Total:
+def total_of(row: Row, costs: CostCalculator) -> Total:
     if row.usage_day is None:
         return Total()
     key = (row.model, row.response_model, row.provider, row.cost_basis)
-    return spending.of_one(key, row.start_us, _usage(row), row.reported_cost)
+    return costs.total_of_call(key, row.start_us, _usage(row), row.reported_cost)
 
 
 def _usage(row: Row) -> Usage:
@@ -101,7 +104,10 @@ def operation_record(row: Row, total: Total) -> OperationRecord:
 
 def fields_of(row: Row) -> dict[str, Json]:
     content = parsed(row.input)
-    own = content if row.kind is None and isinstance(content, dict) else {"arguments": content}
+    if row.kind is None and isinstance(content, dict):  # an event, whose input column holds its fields
+        own = content
+    else:
+        own = {"arguments": content}
     fields = {"result": parsed(row.output), "error_type": row.error_type, "error_message": row.error_message}
     fields |= {"model": row.model, "provider": row.provider}
     fields |= {column: getattr(row, column) or None for column in TOKEN_COLUMNS}

@@ -1,4 +1,4 @@
-"""What the observer hands to the writers. It is made on the application's thread, so it only refers to things."""
+"""The items that the observer queues for the writers."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,6 +15,11 @@ OPERATION_TYPES = ("run", "agent", "step", "processor", "tool_call", "llm_call")
 
 @dataclass(slots=True)
 class Entry:
+    """An operation, event, turn or `session()` block, before it becomes a row.
+
+    It is made on the application's thread, so it only refers to its data. The writer redacts and encodes that.
+    """
+
     id: str
     type: str
     name: str | None
@@ -28,10 +33,10 @@ class Entry:
     parent_id: str | None = None
     cause_id: str | None = None
     is_caused_by_event: bool = False
-    operation: Operation | None = None  # that this row is
+    operation: Operation | None = None  # if this entry is an operation's own row
     failure: Operation | None = None  # for an error, the operation that failed
-    is_origin: bool = False  # of an error: it did not merely pass up from beneath
-    is_repeat: bool = False  # it has been written as ended before
+    is_origin: bool = False  # for an error: it arose here, and was not passed up by a child
+    is_repeat: bool = False  # it was already written as ended, and comes again with late usage
     sets_session_status: bool = False
     input: Json = None
     output: Json = None
@@ -43,12 +48,12 @@ class Entry:
         return max(self.end_ns - self.start_ns, 0) / 1e6
 
 
-class Move(NamedTuple):
-    """A run has turned out to be part of a conversation."""
+class SessionMove(NamedTuple):
+    """Moves a run's entries to another session, once a span has named the conversation that they belong to."""
 
     old_session_id: str
     new_session_id: str
 
 
-class Beat(NamedTuple):
-    """Nothing to write, but this process and its running work are alive."""
+class Heartbeat(NamedTuple):
+    """Makes the writer record that this process is alive, when there is nothing else to write."""

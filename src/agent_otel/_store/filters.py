@@ -1,4 +1,4 @@
-"""Filters, as SQL. Every value is a parameter."""
+"""Turns a query's filters into SQL conditions. Every value is a parameter."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -16,6 +16,8 @@ from agent_otel._store.schema import ENTRIES, FACETS, LABEL_SETS, SESSIONS
 
 
 class Filters(TypedDict, total=False):
+    """The keyword filters that every query takes. One that is None is ignored."""
+
     team: str | None
     project: str | None
     profile: str | None
@@ -31,6 +33,8 @@ class Filters(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Where:
+    """A SQL condition and its parameters. Each method returns a narrower copy."""
+
     sql: str = "1 = 1"
     values: tuple[object, ...] = ()
 
@@ -39,29 +43,31 @@ class Where:
 
     def among(self, column: str, values: Iterable[object]) -> "Where":
         listed = list(values)
-        return self.also(f"{column} IN ({marks(listed)})", *listed) if listed else self.also("1 = 0")
+        if not listed:
+            return self.also("1 = 0")
+        return self.also(f"{column} IN ({marks(listed)})", *listed)
 
 
-def given(filters: Filters) -> dict[str, Any]:
-    """Those that are set, checked."""
+def checked_filters(filters: Filters) -> dict[str, Any]:
+    """The filters that are set, parsed. Raises for an unknown name or a bad value."""
     for name in filters.keys() - Filters.__annotations__.keys():
         raise TypeError(f"there is no filter {name!r}{suggestion(name, Filters.__annotations__)}")
-    found = {
+    active = {
         name: encodable(value) if isinstance(value, str) else value
         for name, value in filters.items()
         if value is not None
     }
     parsers = {"type": one_of(*EVENT_TYPES), "status": one_of("running", *STATUSES), "label": pairs}
-    for name in parsers.keys() & found.keys():
+    for name in parsers.keys() & active.keys():
         try:
-            found[name] = cast(Any, parsers[name])(found[name])
+            active[name] = cast(Any, parsers[name])(active[name])
         except ValueError as error:
-            raise ValueError(f"{name}={found[name]!r} is not valid: {error}") from None
-    return found
+            raise ValueError(f"{name}={active[name]!r} is not valid: {error}") from None
+    return active
 
 
 def entry_status(database: Database) -> str:
-    """Work whose process has stopped beating will never end."""
+    """SQL for an entry's status. Unfinished work is `abandoned` once its process's heartbeat has stopped."""
     return f"COALESCE(status, CASE WHEN process_id IN ({live_processes(database)}) THEN 'running' ELSE 'abandoned' END)"
 
 
@@ -72,39 +78,44 @@ def session_status(database: Database) -> str:
         ELSE COALESCE(status, 'ok') END"""
 
 
-def on_entries(database: Database, found: Mapping[str, Any], where: Where = Where()) -> Where:
-    """All but `session`, which each query reads in its own way."""
+def where_on_entries(database: Database, active: Mapping[str, Any], where: Where = Where()) -> Where:
+    """Narrow `where` by every filter but `session`, which each query applies in its own way."""
     for column in ("team", "project", "profile", "agent", "model"):
-        if column in found:
-            where = where.also(f"{column} = ?", found[column])
-    if "type" in found:
-        where = where.also("type || '' = ?", found["type"])  # so, not by that index, which most queries read badly
-    if found.get("status") in ("running", "abandoned"):
+        if column in active:
+            where = where.also(f"{column} = ?", active[column])
+    if "type" in active:
+        # `|| ''` keeps the planner off the index by type, which is slow for most of these queries.
+        where = where.also("type || '' = ?", active["type"])
+    if active.get("status") in ("running", "abandoned"):
         # The first half is for speed: the indexes hold the status, but not the process.
-        where = where.also(f"(status IS NULL OR status = ?) AND {entry_status(database)} = ?", *[found["status"]] * 2)
-    elif "status" in found:
-        where = where.also("status = ?", found["status"])
-    for key, value in found.get("label", {}).items():
+        where = where.also(f"(status IS NULL OR status = ?) AND {entry_status(database)} = ?", *[active["status"]] * 2)
+    elif "status" in active:
+        where = where.also("status = ?", active["status"])
+    for key, value in active.get("label", {}).items():
         where = where.also(f"label_set IN (SELECT id FROM {LABEL_SETS} WHERE label = ?)", encodable(f"{key}={value}"))
-    if "since" in found:
-        where = where.also("start_us >= ?", to_micros(found["since"]))
-    return where.also("start_us < ?", to_micros(found["until"])) if "until" in found else where
+    if "since" in active:
+        where = where.also("start_us >= ?", to_micros(active["since"]))
+    if "until" in active:
+        where = where.also("start_us < ?", to_micros(active["until"]))
+    return where
 
 
-def on_sessions(database: Database, found: Mapping[str, Any]) -> Where:
+def where_on_sessions(database: Database, active: Mapping[str, Any]) -> Where:
     where = Where()
     for column in ("team", "project", "profile"):
-        if column in found:
-            where = where.also(f"{column} = ?", found[column])
-    facets = [(facet, found[facet]) for facet in ("agent", "model") if facet in found]
-    for facet in facets + [("label", encodable(f"{key}={value}")) for key, value in found.get("label", {}).items()]:
+        if column in active:
+            where = where.also(f"{column} = ?", active[column])
+    facets = [(facet, active[facet]) for facet in ("agent", "model") if facet in active]
+    for facet in facets + [("label", encodable(f"{key}={value}")) for key, value in active.get("label", {}).items()]:
         where = where.also(f"EXISTS (SELECT 1 FROM {FACETS} WHERE session_id = id AND facet = ? AND value = ?)", *facet)
-    if "type" in found:
+    if "type" in active:
         where = where.also(
-            f"EXISTS (SELECT 1 FROM {ENTRIES} WHERE session_id = {SESSIONS}.id AND type = ?)", found["type"]
+            f"EXISTS (SELECT 1 FROM {ENTRIES} WHERE session_id = {SESSIONS}.id AND type = ?)", active["type"]
         )
-    if "status" in found:
-        where = where.also(f"{session_status(database)} = ?", found["status"])
-    if "since" in found:
-        where = where.also("last_us >= ?", to_micros(found["since"]))
-    return where.also("start_us < ?", to_micros(found["until"])) if "until" in found else where
+    if "status" in active:
+        where = where.also(f"{session_status(database)} = ?", active["status"])
+    if "since" in active:
+        where = where.also("last_us >= ?", to_micros(active["since"]))
+    if "until" in active:
+        where = where.also("start_us < ?", to_micros(active["until"]))
+    return where

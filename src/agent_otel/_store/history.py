@@ -11,7 +11,7 @@ _SESSIONS_AT_ONCE = 500
 
 
 def shares_of(connection: Connection, session_id: str) -> list[tuple[str, int, int]]:
-    """Each source of a fork, with the first and last moment of a stretch that it shows."""
+    """The time ranges that a fork shares: the source session, and the first and last microsecond of each."""
     rows = connection.rows(
         f"""SELECT source_id, from_us, until_us, rewound_to_us
         FROM {SHARES} JOIN {SESSIONS} ON id = session_id WHERE id = ?""",
@@ -32,18 +32,21 @@ def fork(connection: Connection, source_id: str, new_id: str, until_us: int) -> 
     connection.run(
         f"INSERT INTO {FACETS} SELECT ?, facet, value FROM {FACETS} WHERE session_id = ?", (new_id, source_id)
     )
-    # Going around what is hidden now keeps later rewinds of the source out of the fork.
+    # The fork shares only the time ranges that are visible now, so a later rewind of the source does not change it.
     ((to_us, at_us),) = connection.rows(
         f"SELECT rewound_to_us, rewound_at_us FROM {SESSIONS} WHERE id = ?", (source_id,)
     )
-    shown = [(0, now_us)] if to_us is None else [(0, min(to_us, at_us)), (at_us + 1, now_us)]
+    if to_us is None:
+        shown = [(0, now_us)]
+    else:
+        shown = [(0, min(to_us, at_us)), (at_us + 1, now_us)]
     shares = [*((source_id, *stretch) for stretch in shown), *shares_of(connection, source_id)]
     rows = [(new_id, source, first, min(last, until_us)) for source, first, last in shares]
     connection.run_many(f"INSERT INTO {SHARES} VALUES (?, ?, ?, ?)", rows)
 
 
 def rewind(connection: Connection, session_id: str, to_us: int) -> None:
-    """Replaces any earlier rewind. What happens from now on shows as usual."""
+    """Hide a session's entries from `to_us` until now, in place of any earlier rewind. Later ones show as usual."""
     now_us = time.time_ns() // 1000
     connection.run(
         f"UPDATE {SESSIONS} SET rewound_to_us = ?, rewound_at_us = ? WHERE id = ?", (to_us, now_us, session_id)
@@ -54,8 +57,8 @@ def rewind(connection: Connection, session_id: str, to_us: int) -> None:
     _hide(connection, session_id, to_us, now_us)
 
 
-def hide_latecomers(connection: Connection, session_ids: Container[str], earliest_us: int) -> None:
-    """Rows that were still on their way when their session was rewound."""
+def hide_late_rows(connection: Connection, session_ids: Container[str], earliest_us: int) -> None:
+    """Hide the rows that were still queued when their session was rewound."""
     rewound = f"SELECT id, rewound_to_us, rewound_at_us FROM {SESSIONS} WHERE rewound_at_us >= ?"
     for session_id, to_us, at_us in connection.rows(rewound, (earliest_us,)):
         if session_id in session_ids:
@@ -70,7 +73,7 @@ def _hide(connection: Connection, session_id: str, to_us: int, at_us: int) -> No
     )
 
 
-def move(connection: Connection, old_id: str, new_id: str) -> None:
+def move_session(connection: Connection, old_id: str, new_id: str) -> None:
     if connection.run(f"UPDATE {ENTRIES} SET session_id = ? WHERE session_id = ?", (new_id, old_id)):
         connection.run(
             f"INSERT INTO {FACETS} SELECT ?, facet, value FROM {FACETS} WHERE session_id = ? ON CONFLICT DO NOTHING",
@@ -83,7 +86,10 @@ def move(connection: Connection, old_id: str, new_id: str) -> None:
 
 
 def _prunable(database: Database) -> str:
-    """Sessions go whole, so that no total is ever a part. Takes the moment twice."""
+    """SQL that selects idle sessions, with the cut-off time as both of its parameters.
+
+    Sessions are pruned whole, so that no total is ever partial.
+    """
     return f"""FROM {SESSIONS} WHERE last_us < ?
         AND id NOT IN (
             SELECT source_id FROM {SHARES} JOIN {SESSIONS} AS fork ON fork.id = session_id WHERE fork.last_us >= ?

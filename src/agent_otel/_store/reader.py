@@ -1,4 +1,4 @@
-"""`TelemetryStore`."""
+"""Opens a store, and answers queries on it through `TelemetryStore`."""
 
 import os
 import time
@@ -6,17 +6,16 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime
 from typing import Any, Self, Unpack
 
-from agent_otel._config import files, settings
-from agent_otel._config import parsers as types
+from agent_otel._config import files, parsers, settings
 from agent_otel._db.database import Connection, Database, StoreError
 from agent_otel._db.locations import database_at
 from agent_otel._model.times import to_micros
 from agent_otel._model.values import encodable
 from agent_otel._pricing.book import PriceBook
 from agent_otel._store import entries, history, sessions, statistics
-from agent_otel._store.costs import Spending
+from agent_otel._store.costs import CostCalculator
 from agent_otel._store.entry import EVENT_TYPES, OPERATION_TYPES
-from agent_otel._store.filters import Filters, Where, given, on_entries, on_sessions
+from agent_otel._store.filters import Filters, Where, checked_filters, where_on_entries, where_on_sessions
 from agent_otel._store.records import (
     AgentStats,
     CostSummary,
@@ -28,7 +27,7 @@ from agent_otel._store.records import (
     SessionRecord,
     ToolStats,
 )
-from agent_otel._store.rows import Rows
+from agent_otel._store.rows import RowBuilder
 from agent_otel._store.schema import ENTRIES, SCHEMA, SESSIONS, SHARES
 
 _MAX_CHAIN = 1000
@@ -39,7 +38,10 @@ _MAX_LIMIT = 10**9
 def open_store(location: str | os.PathLike[str] | None = None, read_only: bool = False) -> "TelemetryStore":
     """Open a file or a PostgreSQL URL; by default that of `OTEL_AGENT_STORE`, or else the user's own file."""
     chosen = settings.load(on_problem=lambda problem: _raise_if_about_the_store(problem, location))
-    where = types.database(location) if location is not None else chosen.store or files.default_store()
+    if location is not None:
+        where = parsers.database(location)
+    else:
+        where = chosen.store or files.default_store()
     if where == "none":
         raise StoreError("the store is turned off: OTEL_AGENT_STORE is none")
     database = database_at(where, SCHEMA, chosen, read_only=read_only)
@@ -48,30 +50,35 @@ def open_store(location: str | os.PathLike[str] | None = None, read_only: bool =
 
 
 def open_existing(location: str | None = None) -> "TelemetryStore":
-    """For changes. A mistyped path must not become a new store."""
+    """Open a store for changes, only if it exists: a mistyped path must not become a new store."""
     open_store(location, read_only=True).close()
     return open_store(location)
 
 
 def _raise_if_about_the_store(problem: str, location: object) -> None:
-    """With a bad price file, every cost would be wrong."""
+    """Raise for a bad setting that would give the wrong store or wrong costs. Log any other."""
     name = problem.partition(" is not valid")[0].partition("=")[0].lower()
     if "prices" in name or (location is None and name.endswith(("store", "config"))):
         raise StoreError(problem)
     settings.log_problem(problem)
 
 
-def _checked(limit: int) -> int:
+def _checked_limit(limit: int) -> int:
     if not 0 <= limit <= _MAX_LIMIT:
         raise ValueError(f"limit={limit} is not valid: expected 0 to {_MAX_LIMIT}")
     return limit
 
 
 class TelemetryStore:
-    """From `open_store`. An id may be given by its start. Failures raise `StoreError`, and bad filters `ValueError`."""
+    """Queries on stored sessions, events and costs. Get one from `open_store`.
+
+    An id may be given by its start. Failures raise `StoreError`, and bad filters `ValueError`.
+    """
 
     def __init__(self, database: Database, chosen: settings.Settings) -> None:
-        self._database, self._spending, self._rows = database, Spending(PriceBook(chosen.prices)), Rows(chosen)
+        self._database = database
+        self._costs = CostCalculator(PriceBook(chosen.prices))
+        self._row_builder = RowBuilder(chosen)
         self._row_key = "ctid" if database.is_postgres else "rowid"
 
     def close(self) -> None:
@@ -84,60 +91,70 @@ class TelemetryStore:
         self.close()
 
     def list_sessions(self, *, limit: int = 50, offset: int = 0, **filters: Unpack[Filters]) -> list[SessionRecord]:
-        """The most recently active first."""
+        """The matching sessions, the most recently active first."""
         with self._database.reading() as connection:
-            where = on_sessions(self._database, found := given(filters))
+            where = where_on_sessions(self._database, found := checked_filters(filters))
             if "session" in found:
-                where = where.also("id = ?", self._session(connection, found["session"]))
+                where = where.also("id = ?", self._resolve_session(connection, found["session"]))
             return sessions.list_sessions(
-                self._database, connection, self._spending, where, _checked(limit), _checked(offset)
+                self._database, connection, self._costs, where, _checked_limit(limit), _checked_limit(offset)
             )
 
     def get_session_detail(self, session_id: str, *, limit: int = 10_000) -> SessionDetail:
+        """One session with its turns, operations and events, from its first `limit` entries."""
         with self._database.reading() as connection:
-            found = self._session(connection, session_id)
-            return sessions.session_detail(self._database, connection, self._spending, found, _checked(limit))
+            found = self._resolve_session(connection, session_id)
+            return sessions.session_detail(self._database, connection, self._costs, found, _checked_limit(limit))
 
     def get_cost_summary(self, group_by: str | Sequence[str] = "model", **filters: Unpack[Filters]) -> CostSummary:
-        """By any of model, team, project, agent, session, day, week and month. What was rewound was still paid for."""
+        """Tokens and cost, grouped by any of model, team, project, agent, session, day, week and month.
+
+        What was rewound counts, since it was still paid for.
+        """
         try:
-            names = list(dict.fromkeys(map(types.one_of(*statistics.COST_GROUPINGS), types.strings(group_by))))
+            names = list(dict.fromkeys(map(parsers.one_of(*statistics.COST_GROUPINGS), parsers.strings(group_by))))
         except ValueError as error:
             raise ValueError(f"cannot group by {group_by!r}: {error}") from None
         with self._database.reading() as connection:
-            return statistics.cost_summary(connection, self._spending, self._where_paid(connection, filters), names)
+            return statistics.cost_summary(connection, self._costs, self._where_for_costs(connection, filters), names)
 
     def get_tool_stats(self, **filters: Unpack[Filters]) -> list[ToolStats]:
+        """Calls, errors and durations for each tool, the most called first."""
         with self._database.reading() as connection:
             return statistics.tool_stats(connection, self._where(connection, filters))
 
     def aggregate_stats(self, **filters: Unpack[Filters]) -> list[AgentStats]:
+        """Counts of events and average durations for each agent, the busiest first."""
         with self._database.reading() as connection:
             return statistics.agent_stats(connection, self._where(connection, filters))
 
     def find_errors(self, *, limit: int = 20, **filters: Unpack[Filters]) -> list[ErrorGroup]:
-        """The most frequent first. An error counts where it arose, not in each operation that it passed through."""
+        """Groups of like errors, the most frequent first.
+
+        An error counts where it arose, not in each operation that it passed through.
+        """
         with self._database.reading() as connection:
-            return statistics.error_groups(connection, self._where(connection, filters), _checked(limit))
+            return statistics.error_groups(connection, self._where(connection, filters), _checked_limit(limit))
 
     def events(self, *, limit: int = 100, **filters: Unpack[Filters]) -> list[EventRecord]:
-        """The latest, in the order in which they happened."""
+        """The latest `limit` events, in the order in which they happened."""
         with self._database.reading() as connection:
             where = self._where(connection, filters)
             if not filters.get("type"):
-                where = where.also(f"type || '' IN ({', '.join(map(repr, EVENT_TYPES))})")  # so, not by that index
+                # `|| ''` keeps the planner off the index by type, which is slow for this query.
+                where = where.also(f"type || '' IN ({', '.join(map(repr, EVENT_TYPES))})")
             return [entries.event_record(row) for row in reversed(self._top(connection, where, "start_us", limit))]
 
     def find_slow_ops(
         self, threshold_ms: float = 0, *, limit: int = 20, **filters: Unpack[Filters]
     ) -> list[OperationRecord]:
-        """The slowest first."""
+        """The operations that took at least `threshold_ms`, the slowest first."""
         with self._database.reading() as connection:
             where = (
                 self._where(connection, filters).among("type", OPERATION_TYPES).also("duration_ms >= ?", threshold_ms)
             )
             rows = self._top(connection, where, "duration_ms", limit)
-            return [entries.operation_record(row, entries.total_of(row, self._spending)) for row in rows]
+            return [entries.operation_record(row, entries.total_of(row, self._costs)) for row in rows]
 
     def explain(self, event_id: str) -> Explanation:
         """The chain of causes of an event or an operation, and the decisions that were made along it until then."""
@@ -148,8 +165,10 @@ class TelemetryStore:
                 row = entries.latest_with_id(self._database, connection, cause_id, chain[0] if chain else None)
                 if row is None:
                     break
-                chain, cause_id = [row, *chain], row.cause_id
-            event, places = chain[-1], {key for row in chain for key in (row.id, row.parent_id)}
+                chain = [row, *chain]
+                cause_id = row.cause_id
+            event = chain[-1]
+            places = {key for row in chain for key in (row.id, row.parent_id)}
             where = Where(
                 "session_id = ? AND start_us <= ? AND type || '' = 'decision'", (event.session_id, event.start_us)
             )
@@ -163,55 +182,58 @@ class TelemetryStore:
         self, session_id: str, at: datetime | str | None = None, *, new_id: str | None = None
     ) -> SessionRecord:
         """A new session that shares this one's history up to a time or an event's id, by default now."""
-        new_id = self._rows.session_id(new_id or os.urandom(8).hex())
+        new_id = self._row_builder.session_id(new_id or os.urandom(8).hex())
         with self._database.writing() as connection:
-            source = self._session(connection, session_id)
-            history.fork(
-                connection, source, new_id, time.time_ns() // 1000 if at is None else _moment(connection, source, at)
-            )
+            source = self._resolve_session(connection, session_id)
+            if at is None:
+                until_us = time.time_ns() // 1000
+            else:
+                until_us = _resolve_time(connection, source, at)
+            history.fork(connection, source, new_id, until_us)
         return self.list_sessions(session=new_id)[0]
 
     def rewind_session(self, session_id: str, to: datetime | str) -> SessionRecord:
         """Hide what came after a time or an event's id. Nothing is deleted: a rewind to `now` shows it all again."""
         with self._database.writing() as connection:
-            found = self._session(connection, session_id)
-            history.rewind(connection, found, _moment(connection, found, to))
+            found = self._resolve_session(connection, session_id)
+            history.rewind(connection, found, _resolve_time(connection, found, to))
         return self.list_sessions(session=found)[0]
 
-    def _session(self, connection: Connection, given_id: str) -> str:
+    def _resolve_session(self, connection: Connection, given_id: str) -> str:
         # A long or secret id is not stored as the application gave it.
-        for whole_id in (self._rows.session_id(given_id), encodable(given_id)):
+        for whole_id in (self._row_builder.session_id(given_id), encodable(given_id)):
             if connection.rows(f"SELECT 1 FROM {SESSIONS} WHERE id = ?", (whole_id,)):
                 return whole_id
         return entries.resolve(connection, SESSIONS, encodable(given_id), "session")
 
     def _where(self, connection: Connection, filters: Filters) -> Where:
-        found: dict[str, Any] = given(filters)
+        found: dict[str, Any] = checked_filters(filters)
         if "session" not in found:
-            return on_entries(self._database, found, entries.VISIBLE)
-        # A query of its own, or the planner may prefer another index to the session's.
-        shown, key = entries.history_of(connection, self._session(connection, found["session"])), self._row_key
+            return where_on_entries(self._database, found, entries.VISIBLE)
+        # A subquery, or the planner may prefer another index to the session's.
+        shown = entries.history_of(connection, self._resolve_session(connection, found["session"]))
+        key = self._row_key
         rows = Where(f"{key} IN (SELECT {key} FROM {ENTRIES} WHERE {shown.sql})", shown.values)
-        return on_entries(self._database, found, rows)
+        return where_on_entries(self._database, found, rows)
 
-    def _where_paid(self, connection: Connection, filters: Filters) -> Where:
-        """Unlike `_where`, with what was rewound, and without what a fork shares."""
-        where = on_entries(self._database, found := given(filters))
-        return (
-            where.also("session_id = ?", self._session(connection, found["session"])) if "session" in found else where
-        )
+    def _where_for_costs(self, connection: Connection, filters: Filters) -> Where:
+        """Like `_where`, but it includes what was rewound, and leaves out what a fork shares."""
+        where = where_on_entries(self._database, found := checked_filters(filters))
+        if "session" in found:
+            where = where.also("session_id = ?", self._resolve_session(connection, found["session"]))
+        return where
 
     def _top(self, connection: Connection, where: Where, column: str, limit: int) -> list[entries.Row]:
-        """Finds the ids first, which an index can do, and only then reads those rows."""
+        """The rows with the highest values in `column`. An index finds their keys first, so only they are read."""
         key = self._row_key
         top = f"{key} IN (SELECT {key} FROM {ENTRIES} WHERE {where.sql} ORDER BY {column} DESC LIMIT ?)"
         return entries.select(
-            self._database, connection, Where(top, (*where.values, _checked(limit))), f"{column} DESC, id", limit
+            self._database, connection, Where(top, (*where.values, _checked_limit(limit))), f"{column} DESC, id", limit
         )
 
 
 def every_event(store: TelemetryStore, filters: Filters) -> Iterator[EventRecord]:
-    """Page by page, with the runs and steps that events have as causes."""
+    """Every matching event, oldest first, with the runs and steps that are their causes. Read page by page."""
     after = (-1, "")
     while True:
         with store._database.reading() as connection:
@@ -236,8 +258,11 @@ def prune(store: TelemetryStore, before: datetime | str, *, dry_run: bool = Fals
     return sum(iter(lambda: history.prune_some(store._database, before_us), 0))
 
 
-def _moment(connection: Connection, session_id: str, at: datetime | str) -> int:
-    """Some ids read as a time too, such as `1234567d`, so a match in this session comes first."""
+def _resolve_time(connection: Connection, session_id: str, at: datetime | str) -> int:
+    """A time, or the time of the event with that id, in microseconds.
+
+    Some ids read as a time too, such as `1234567d`, so a match in this session comes first.
+    """
     if isinstance(at, str) and len(at) >= 4:
         where = Where(
             f"(session_id = ? OR session_id IN (SELECT source_id FROM {SHARES} WHERE session_id = ?))",

@@ -1,4 +1,4 @@
-"""What the store answers with. A cost is in dollars, and None where nothing in it has a price."""
+"""The records that queries return. A cost is in dollars, and None where nothing in it has a price."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,6 +9,8 @@ from agent_otel._model.values import Json
 
 @dataclass(frozen=True, kw_only=True)
 class Spend:
+    """The tokens and cost that several records carry."""
+
     input_tokens: int = 0
     output_tokens: int = 0
     cache_read_tokens: int = 0  # this and the next are parts of the input
@@ -20,7 +22,7 @@ class Spend:
 
 @dataclass(frozen=True, kw_only=True)
 class SessionRecord(Spend):
-    """A fork's totals are of its own work only."""
+    """A session and its totals. A fork's totals are of its own work only."""
 
     id: str
     team: str | None
@@ -41,6 +43,8 @@ class SessionRecord(Spend):
 
 @dataclass(frozen=True, kw_only=True)
 class TurnRecord(Spend):
+    """One turn of a conversation, with the totals of the operations in it."""
+
     id: str
     index: int  # from 0
     input: Json
@@ -51,6 +55,8 @@ class TurnRecord(Spend):
 
 @dataclass(frozen=True, kw_only=True)
 class OperationRecord(Spend):
+    """One workflow, step, agent, tool call, model call or processor, with its own usage."""
+
     id: str
     kind: str
     name: str | None
@@ -74,13 +80,15 @@ class OperationRecord(Spend):
 
 @dataclass(frozen=True, kw_only=True)
 class EventRecord:
+    """One event, such as a tool call, a decision or an error, with the id of its cause."""
+
     id: str
     type: str
     name: str | None
     agent: str | None
     session_id: str | None
     trace_id: str | None
-    operation_id: str | None  # that it is, or happened in
+    operation_id: str | None  # the operation that this event is, or happened in
     cause_id: str | None
     timestamp: datetime
     duration_ms: float | None
@@ -90,7 +98,7 @@ class EventRecord:
 
 @dataclass(frozen=True, kw_only=True)
 class SessionDetail:
-    """A fork's includes what it shares."""
+    """A session with everything in it. A fork's includes what it shares with its source."""
 
     session: SessionRecord
     turns: tuple[TurnRecord, ...]
@@ -101,18 +109,24 @@ class SessionDetail:
 
 @dataclass(frozen=True, kw_only=True)
 class CostGroup(Spend):
+    """One group of a `CostSummary`. `key` holds its value of each grouping."""
+
     key: Mapping[str, str | None]
     requests: int
 
 
 @dataclass(frozen=True, kw_only=True)
 class CostSummary(Spend):
+    """The total of all matching model requests, and of each group."""
+
     requests: int
     groups: tuple[CostGroup, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
 class ToolStats:
+    """The calls of one tool: how many, how successful and how long."""
+
     tool: str | None
     calls: int
     errors: int
@@ -123,6 +137,8 @@ class ToolStats:
 
 @dataclass(frozen=True, kw_only=True)
 class AgentStats:
+    """One agent's counts of events, and the average durations of its calls."""
+
     agent: str | None
     total_events: int
     tool_calls: int
@@ -136,6 +152,8 @@ class AgentStats:
 
 @dataclass(frozen=True, kw_only=True)
 class ErrorGroup:
+    """The errors of one agent and type whose messages differ only in ids and numbers."""
+
     message: str  # with ids and numbers folded
     error_type: str | None
     agent: str | None
@@ -146,6 +164,8 @@ class ErrorGroup:
 
 @dataclass(frozen=True, kw_only=True)
 class Explanation:
+    """Why an event happened: its chain of causes, and the decisions along it."""
+
     event: EventRecord
     chain: tuple[EventRecord, ...]  # from the first cause to the event itself
     decisions: tuple[EventRecord, ...]

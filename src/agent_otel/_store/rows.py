@@ -1,4 +1,4 @@
-"""Entries as redacted rows. Runs on a writer's thread."""
+"""Turns entries into redacted rows. Runs on a writer's thread."""
 
 import hashlib
 import re
@@ -29,8 +29,8 @@ _VARYING = re.compile(
 )
 
 
-class Setting(NamedTuple):
-    """A scope, with the defaults of the settings beneath it."""
+class SessionFields(NamedTuple):
+    """What a `session()` block says, redacted, with the settings' defaults for what it leaves out."""
 
     team: str | None
     project: str | None
@@ -40,13 +40,16 @@ class Setting(NamedTuple):
     metadata: Json
 
 
-class Rows:
+class RowBuilder:
+    """Redacts, bounds and encodes the values of a row."""
+
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._redactor = Redactor(settings.redact_keys)
-        self._known: dict[int, tuple[Session, Setting]] = {}
+        self._fields_by_session: dict[int, tuple[Session, SessionFields]] = {}
 
     def name(self, text: str | None) -> str | None:
+        """A name, redacted. One too long for an index is cut, and ends in a digest that keeps it distinct."""
         if text is None:
             return None
         masked = self._redactor.text(text)
@@ -55,34 +58,47 @@ class Rows:
         return f"{masked.encode()[: _MAX_NAME_BYTES - 12].decode(errors='ignore')}…{_digest(masked):016x}"[:-8]
 
     def session_id(self, given: str) -> str:
-        """Two ids that are masked alike must stay two sessions."""
+        """A session id as stored. If redaction changed it, a digest is added, so that two ids stay two sessions."""
         name = self.name(given) or ""
-        return name if name == given else f"{name[:200]}-{_digest(given):016x}"
+        if name == given:
+            return name
+        return f"{name[:200]}-{_digest(given):016x}"
 
     def content(self, value: Json) -> str | None:
         if value is None:
             return None
         text = to_json(self._redactor.value(value))
-        return text if len(text) <= MAX_CONTENT_LENGTH else to_json(cut(text, MAX_CONTENT_LENGTH))
+        if len(text) <= MAX_CONTENT_LENGTH:
+            return text
+        return to_json(cut(text, MAX_CONTENT_LENGTH))
 
-    def setting(self, session_context: SessionContext) -> Setting:
-        session, defaults, name = session_context.session, self._settings, self.name
-        if (known := self._known.get(id(session))) is not None:
+    def session_fields(self, session_context: SessionContext) -> SessionFields:
+        session = session_context.session
+        defaults = self._settings
+        name = self.name
+        if (known := self._fields_by_session.get(id(session))) is not None:
             return known[1]
         given = self._redactor.mapping({**defaults.labels, **session.labels})
         labels = {name(key) or "": name(value) or "" for key, value in sorted(given.items())}
-        team, project = name(session.team or defaults.team_id), name(session.project or defaults.project_id)
+        team = name(session.team or defaults.team_id)
+        project = name(session.project or defaults.project_id)
         label_set = _digest(to_json(dict(labels))) if labels else None
-        made = Setting(team, project, name(session.profile), labels, label_set, dict(session.metadata) or None)
-        if len(self._known) >= _MAX_REMEMBERED:
-            self._known.clear()
-        self._known[id(session)] = (session, made)  # holding the session keeps its `id()` from being reused
-        return made
+        fields = SessionFields(team, project, name(session.profile), labels, label_set, dict(session.metadata) or None)
+        if len(self._fields_by_session) >= _MAX_REMEMBERED:
+            self._fields_by_session.clear()
+        # Holding the session keeps its `id()` from being reused.
+        self._fields_by_session[id(session)] = (session, fields)
+        return fields
 
     def row(self, entry: Entry, process_id: str) -> tuple[Any, ...]:
-        setting, operation, name = self.setting(entry.session_context), entry.operation, self.name
+        """An entry's values, in the order of `COLUMNS`."""
+        fields = self.session_fields(entry.session_context)
+        operation = entry.operation
+        name = self.name
         has_ended = entry.status is not None
-        failed = entry.failure or (operation if entry.status == "error" else None)
+        failed = entry.failure
+        if failed is None and entry.status == "error":
+            failed = operation
         message = failed and failed.error_message and self._redactor.text(failed.error_message)
         content = entry.input
         if entry.type == "decision" and isinstance(content, dict):
@@ -98,8 +114,12 @@ class Rows:
             )
         if has_ended and operation is not None and (operation.usage or operation.reported_cost is not None):
             day = entry.start_ns // 1000 // DAY_US
-            with_cost = TOKENS_AND_COST if any(operation.usage or ()) else ONLY_COST
-            basis = ONLY_TOKENS if operation.reported_cost is None else with_cost
+            if operation.reported_cost is None:
+                basis = ONLY_TOKENS
+            elif any(operation.usage or ()):
+                basis = TOKENS_AND_COST
+            else:
+                basis = ONLY_COST
             usage = (day, basis, operation.reported_cost, *(operation.usage or Usage()))
         return (
             *(entry.id, entry.type, operation and operation.kind, name(entry.name), self.session_id(entry.session_id)),
@@ -108,7 +128,7 @@ class Rows:
                 f"{entry.trace_id:032x}" if entry.trace_id else None,
             ),
             *(entry.parent_id, entry.cause_id, process_id),
-            *(setting.team, setting.project, setting.profile, setting.label_set, name(entry.agent)),
+            *(fields.team, fields.project, fields.profile, fields.label_set, name(entry.agent)),
             *(entry.start_ns // 1000, entry.end_ns and entry.end_ns // 1000, entry.duration_ms, entry.status),
             failed and name(failed.error_type),
             name(pattern_of(message or "")) if entry.is_origin else None,

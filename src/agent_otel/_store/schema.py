@@ -11,12 +11,16 @@ LABEL_SETS = "agent_otel_label_sets"
 PROCESSES = "agent_otel_processes"
 AGENTS = "agent_otel_agents"
 SIGNALS = "agent_otel_signals"
-EVENTS_CHANNEL, SIGNALS_CHANNEL = "agent_otel_events", "agent_otel_signals"
+EVENTS_CHANNEL = "agent_otel_events"
+SIGNALS_CHANNEL = "agent_otel_signals"
 
 TOKEN_COLUMNS = tuple(f"{field}_tokens" for field in Usage._fields)
 HOUR_US = 3_600_000_000
 DAY_US = 24 * HOUR_US
-ONLY_TOKENS, TOKENS_AND_COST, ONLY_COST = range(3)  # `cost_basis`: what a call reported. Each is priced its own way
+# The values of `cost_basis`, which says what a call reported. Each is priced in its own way.
+ONLY_TOKENS = 0
+TOKENS_AND_COST = 1
+ONLY_COST = 2
 BEAT_SECONDS = 15
 STALE_US = 3 * BEAT_SECONDS * 1_000_000
 
@@ -39,7 +43,7 @@ _FORMAT_1 = (
     "CREATE INDEX agent_otel_running ON agent_otel_entries (session_id, process_id) WHERE status IS NULL",
     # The key. Ids are random, so in an index of ids alone each new row would change another page.
     "CREATE UNIQUE INDEX agent_otel_by_time ON agent_otel_entries (start_us, id)",
-    # These hold all that their queries read, in the order in which those group it: no sort, and no visit to the table.
+    # Covering indexes, in the order in which their queries group: those need no sort, and never read the table.
     """CREATE INDEX agent_otel_by_type ON agent_otel_entries
         (type, agent, name, status, start_us, duration_ms, hidden_us, team, project, profile, label_set, model)""",
     """CREATE INDEX agent_otel_by_error ON agent_otel_entries

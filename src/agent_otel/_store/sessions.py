@@ -1,4 +1,4 @@
-"""Queries on sessions."""
+"""Queries that list sessions, or read one in full."""
 
 from collections import Counter, defaultdict
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from agent_otel._db.database import Connection, Database
 from agent_otel._model.times import from_micros
 from agent_otel._store import entries
-from agent_otel._store.costs import Spending, Total
+from agent_otel._store.costs import CostCalculator, Total
 from agent_otel._store.entry import EVENT_TYPES
 from agent_otel._store.filters import Where, session_status
 from agent_otel._store.records import SessionDetail, SessionRecord, TurnRecord
@@ -16,7 +16,7 @@ _IDS_AT_ONCE = 500
 
 
 def list_sessions(
-    database: Database, connection: Connection, spending: Spending, where: Where, limit: int, offset: int = 0
+    database: Database, connection: Connection, costs: CostCalculator, where: Where, limit: int, offset: int = 0
 ) -> list[SessionRecord]:
     rows = connection.rows(
         f"""SELECT id, team, project, model, profile, labels, metadata, start_us, last_us, {session_status(database)},
@@ -27,7 +27,7 @@ def list_sessions(
     counts: Counter[tuple[str, str]] = Counter()
     for start in range(0, len(rows), _IDS_AT_ONCE):
         own = entries.VISIBLE.among("session_id", (row[0] for row in rows[start : start + _IDS_AT_ONCE]))
-        totals |= spending.by(connection, own, ["session_id"])
+        totals |= costs.totals_by(connection, own, ["session_id"])
         counted = connection.rows(
             f"SELECT session_id, type, COUNT(*) FROM {ENTRIES} WHERE {own.sql} GROUP BY 1, 2", own.values
         )
@@ -57,18 +57,23 @@ def list_sessions(
 
 def _mapping(text: str | None) -> dict[str, Any]:
     value = entries.parsed(text) or {}
-    return value if isinstance(value, dict) else {"cut": value}
+    if isinstance(value, dict):
+        return value
+    return {"cut": value}  # it was too long, and was stored as cut text
 
 
 def session_detail(
-    database: Database, connection: Connection, spending: Spending, session_id: str, limit: int
+    database: Database, connection: Connection, costs: CostCalculator, session_id: str, limit: int
 ) -> SessionDetail:
-    (session,) = list_sessions(database, connection, spending, Where("id = ?", (session_id,)), 1)
+    (session,) = list_sessions(database, connection, costs, Where("id = ?", (session_id,)), 1)
     rows = entries.select(database, connection, entries.history_of(connection, session_id), "start_us, id", limit + 1)
-    is_complete, rows = len(rows) <= limit, rows[:limit]
-    operations, by_turn, tool_calls = [], defaultdict[str, Total](Total), Counter[str]()
+    is_complete = len(rows) <= limit
+    rows = rows[:limit]
+    operations = []
+    by_turn = defaultdict[str, Total](Total)
+    tool_calls = Counter[str]()
     for row in (row for row in rows if row.kind is not None):
-        total = entries.total_of(row, spending)
+        total = entries.total_of(row, costs)
         operations.append(entries.operation_record(row, total))
         by_turn[row.turn_id].add(total)
         tool_calls[row.turn_id] += row.kind == "tool"

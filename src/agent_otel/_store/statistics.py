@@ -7,7 +7,7 @@ from typing import Any
 
 from agent_otel._db.database import Connection
 from agent_otel._model.times import from_micros
-from agent_otel._store.costs import Spending, Total
+from agent_otel._store.costs import CostCalculator, Total
 from agent_otel._store.entry import CORE_EVENT_TYPES
 from agent_otel._store.filters import Where
 from agent_otel._store.records import AgentStats, CostGroup, CostSummary, ErrorGroup, ToolStats
@@ -15,12 +15,14 @@ from agent_otel._store.schema import DAY_US, ENTRIES
 
 _PERIODS = ("day", "week", "month")
 COST_GROUPINGS = ("model", "team", "project", "agent", "session", *_PERIODS)
+_GROUPING_COLUMNS = {"session": "session_id", **dict.fromkeys(_PERIODS, "usage_day")}  # where the names differ
 
 
-def cost_summary(connection: Connection, spending: Spending, where: Where, group_by: Sequence[str]) -> CostSummary:
-    columns = ["usage_day" if name in _PERIODS else "session_id" if name == "session" else name for name in group_by]
-    whole, merged = Total(), defaultdict[tuple[Any, ...], Total](Total)
-    for key, total in spending.by(connection, where, columns).items():
+def cost_summary(connection: Connection, costs: CostCalculator, where: Where, group_by: Sequence[str]) -> CostSummary:
+    columns = [_GROUPING_COLUMNS.get(name, name) for name in group_by]
+    whole = Total()
+    merged = defaultdict[tuple[Any, ...], Total](Total)
+    for key, total in costs.totals_by(connection, where, columns).items():
         whole.add(total)
         named = zip(group_by, key, strict=True)
         merged[tuple(_period(name, value) if name in _PERIODS else value for name, value in named)].add(total)
@@ -35,7 +37,11 @@ def cost_summary(connection: Connection, spending: Spending, where: Where, group
 
 def _period(name: str, day: int) -> str:
     date = from_micros(day * DAY_US).date()
-    return f"{date:%Y-%m}" if name == "month" else str(date - timedelta(days=date.weekday() * (name == "week")))
+    if name == "month":
+        return f"{date:%Y-%m}"
+    if name == "week":
+        date -= timedelta(days=date.weekday())
+    return str(date)
 
 
 def tool_stats(connection: Connection, where: Where) -> list[ToolStats]:
@@ -81,16 +87,16 @@ def agent_stats(connection: Connection, where: Where) -> list[AgentStats]:
     found = (
         AgentStats(
             agent=agent,
-            total_events=of.total(),
-            tool_calls=of["tool_call"],
-            llm_calls=of["llm_call"],
-            decisions=of["decision"],
-            delegations=of["delegation"],
-            errors=of["error"],
+            total_events=by_type.total(),
+            tool_calls=by_type["tool_call"],
+            llm_calls=by_type["llm_call"],
+            decisions=by_type["decision"],
+            delegations=by_type["delegation"],
+            errors=by_type["error"],
             avg_tool_duration_ms=averages.get((agent, "tool_call")),
             avg_llm_duration_ms=averages.get((agent, "llm_call")),
         )
-        for agent, of in counts.items()
+        for agent, by_type in counts.items()
     )
     return sorted(found, key=lambda stats: (-stats.total_events, stats.agent or ""))
 

@@ -1,4 +1,4 @@
-"""Runs, errors, latency and spend over time."""
+"""The query for runs, errors, latency and spend over time."""
 
 import math
 from collections import Counter, defaultdict
@@ -18,7 +18,10 @@ _WIDTHS = {"hour": (HOUR_US, HOUR), "day": (DAY_US, "usage_day")}
 
 @dataclass(frozen=True, kw_only=True)
 class Bucket(Spend):
-    """A run is a workflow or agent with no operation around it. It, and a request, counts where it started."""
+    """The totals of one hour or day.
+
+    A run is a workflow or agent with no operation around it. Runs and requests count in the bucket where they started.
+    """
 
     start: datetime
     runs: int
@@ -51,15 +54,17 @@ def timeline(store: TelemetryStore, by: Literal["hour", "day"] = "day", **filter
                 where.values,
             )
         )
-        spent = store._spending.by(connection, store._where_paid(connection, filters), [usage_column])
-    started, failed = Counter(run[0] for run in runs), Counter(run[0] for run in runs if run[1])
+        spent = store._costs.totals_by(connection, store._where_for_costs(connection, filters), [usage_column])
+    started = Counter(run[0] for run in runs)
+    failed = Counter(run[0] for run in runs if run[1])
     durations = defaultdict[int, list[float]](list)
     for number, _, duration_ms in runs:
         if duration_ms is not None:
             durations[number].append(duration_ms)
     buckets = []
     for number in sorted({*started, *errors, *(number for (number,) in spent)}):
-        ordered, total = sorted(durations[number]), spent.get((number,), Total())
+        ordered = sorted(durations[number])
+        total = spent.get((number,), Total())
         bucket = Bucket(
             start=from_micros(number * width_us),
             runs=started[number],

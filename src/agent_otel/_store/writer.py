@@ -14,11 +14,11 @@ from agent_otel._delivery.queue import Sender
 from agent_otel._model.values import to_json
 from agent_otel._runtime import forks, log
 from agent_otel._store import history
-from agent_otel._store.entry import Entry, Move
+from agent_otel._store.entry import Entry, SessionMove
 from agent_otel._store.inserts import insert
 from agent_otel._store.observer import Item
 from agent_otel._store.processes import beat, process_id
-from agent_otel._store.rows import COLUMNS, Rows
+from agent_otel._store.rows import COLUMNS, RowBuilder
 from agent_otel._store.schema import DAY_US, ENTRIES, EVENTS_CHANNEL
 from agent_otel._store.session_rows import sessions_in, write_sessions
 
@@ -42,10 +42,14 @@ _UPSERT_ENTRY = (
 
 
 class StoreWriter(Sender[Item]):
+    """Writes each batch in one transaction, and prunes old sessions between batches."""
+
     def __init__(self, database: Database, settings: Settings, retention_days: int | None) -> None:
         self.where = "the store"
-        self._database, self._rows, self._retention_days = database, Rows(settings), retention_days
-        self._announces = settings.control and database.is_postgres
+        self._database = database
+        self._row_builder = RowBuilder(settings)
+        self._retention_days = retention_days
+        self._notifies = settings.control and database.is_postgres
         self._prune_at = 0.0
         self._generation = database.generation
         self._reset_after_fork()
@@ -56,7 +60,7 @@ class StoreWriter(Sender[Item]):
 
     def send(self, batch: list[Item]) -> None:
         entries = _latest_of_each([item for item in batch if isinstance(item, Entry)])
-        moves = list(dict.fromkeys(item for item in batch if isinstance(item, Move)))
+        moves = list(dict.fromkeys(item for item in batch if isinstance(item, SessionMove)))
         self._track_running(entries, moves)
         try:
             try:
@@ -71,7 +75,9 @@ class StoreWriter(Sender[Item]):
         except StoreError as error:
             raise Refused(str(error)) from None
         if getattr(self._database, "was_created", False) and log.once.is_first(where := self._database.where):
-            option = "" if where == files.default_store() else f" --store {shlex.quote(where)}"
+            option = ""
+            if where != files.default_store():
+                option = f" --store {shlex.quote(where)}"
             log.warn(f"runs are kept in {where}; `agent-otel show{option}` shows the latest")
         self._prune_if_due()
 
@@ -83,23 +89,23 @@ class StoreWriter(Sender[Item]):
     def close(self) -> None:
         self._database.close()
 
-    def _write(self, entries: list[Entry], moves: list[Move]) -> None:
-        rows = [self._rows.row(entry, process_id()) for entry in entries]
-        sessions = sessions_in(entries, rows, self._rows)
+    def _write(self, entries: list[Entry], moves: list[SessionMove]) -> None:
+        rows = [self._row_builder.row(entry, process_id()) for entry in entries]
+        sessions = sessions_in(entries, rows, self._row_builder)
         with self._database.writing() as connection:
             if not self._database.is_postgres:
                 connection.rows(f"PRAGMA wal_autocheckpoint = {_CHECKPOINT_PAGES}")
             beat(connection, self._database)
             insert(self._database, connection, _UPSERT_ENTRY, rows)
-            write_sessions(self._database, connection, sessions, self._rows)
+            write_sessions(self._database, connection, sessions, self._row_builder)
             for move in moves:
-                history.move(connection, move.old_session_id, self._rows.session_id(move.new_session_id))
-            if self._announces:
-                _announce(connection, rows)
+                history.move_session(connection, move.old_session_id, self._row_builder.session_id(move.new_session_id))
+            if self._notifies:
+                _notify_listeners(connection, rows)
             if sessions:
-                history.hide_latecomers(connection, sessions, min(session.start_us for session in sessions.values()))
+                history.hide_late_rows(connection, sessions, min(session.start_us for session in sessions.values()))
 
-    def _track_running(self, entries: list[Entry], moves: list[Move]) -> None:
+    def _track_running(self, entries: list[Entry], moves: list[SessionMove]) -> None:
         for entry in entries:
             if entry.status is not None:
                 self._running.pop(entry.id, None)
@@ -112,20 +118,23 @@ class StoreWriter(Sender[Item]):
                     self._running[entry.id] = dataclasses.replace(entry, session_id=new_ids[entry.session_id])
 
     def _prune_if_due(self) -> None:
-        """A little after each batch, so that no write and no exit waits long for it."""
+        """Prune a few sessions after each batch, so that no write and no exit waits long for it."""
         if self._retention_days and time.monotonic() >= self._prune_at:
             with contextlib.suppress(StoreError):  # the next batch reports whatever is wrong
                 if not history.prune_some(self._database, time.time_ns() // 1000 - self._retention_days * DAY_US):
                     self._prune_at = time.monotonic() + _PRUNE_EVERY_SECONDS
 
 
-def _announce(connection: Connection, rows: list[tuple[Any, ...]]) -> None:
-    """Ids and states only: anyone who can connect can listen, and a notification holds 8,000 bytes."""
+def _notify_listeners(connection: Connection, rows: list[tuple[Any, ...]]) -> None:
+    """Send a PostgreSQL notification for each row.
+
+    It holds only the id, type and status: anyone who can connect can listen, and the limit is 8,000 bytes.
+    """
     payloads = [to_json({key: row[COLUMNS.index(key)] for key in ("id", "type", "status")}) for row in rows]
     connection.rows("SELECT pg_notify(?, it) FROM unnest(CAST(? AS TEXT[])) it", (EVENTS_CHANNEL, payloads))
 
 
 def _latest_of_each(entries: list[Entry]) -> list[Entry]:
-    """Most operations start and end within one batch, and need only one write."""
+    """Leave out the start of whatever also ends in this batch. Most operations then need only one write."""
     ended = {entry.id for entry in entries if entry.status is not None}
     return [entry for entry in entries if entry.status is not None or entry.id not in ended]
