@@ -1,4 +1,7 @@
-"""Checks, reads and purges an audit chain. `location` is a file or a PostgreSQL URL, by default `OTEL_AGENT_AUDIT`."""
+"""Checks, reads and purges an audit chain.
+
+Each `location` is a file or a PostgreSQL URL, by default that of `OTEL_AGENT_AUDIT`.
+"""
 
 from agent_otel._audit.commands import head, keygen, purge, show, verify
 from agent_otel._audit.records import AuditError

@@ -1,4 +1,4 @@
-"""For people who build their own providers. Needs the `otel` extra."""
+"""Span processors and a sampler, for applications that build their own providers. Needs the `otel` extra."""
 
 from agent_otel._config import extras as _extras
 
@@ -43,7 +43,10 @@ class AgentSpanProcessor(SpanProcessor):
 
 
 class AgentSampler(_RecordingSampler):
-    """Decides as `head` does, by default the sampler of `OTEL_TRACES_SAMPLER`, but records what it does not sample."""
+    """A sampler that decides as `head` does, but still records the spans that it does not sample.
+
+    Metrics can then count every span. `head` is by default the sampler of `OTEL_TRACES_SAMPLER`.
+    """
 
     def __init__(self, head: Sampler | None = None) -> None:
         super().__init__(head or _head_from_environment(), _sampling.keep_rules(_settings.load()))

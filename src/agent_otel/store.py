@@ -1,4 +1,4 @@
-"""Asks the store what happened, what failed and what it cost."""
+"""Queries the store of past runs: what happened, what failed and what it cost. Start with `open_store`."""
 
 from agent_otel._db.database import StoreError
 from agent_otel._store.agent_tools import (

@@ -24,10 +24,14 @@ def _sleep_of_running_loop() -> Callable[[float], Awaitable[None]] | None:
 
 
 def take_signals() -> None:
-    """On a running loop a pause is left to the next asynchronous entry: waiting here would stop every task."""
+    """Wait while the agent is paused, and raise `Killed` if it was killed.
+
+    On a running event loop, a pause is left to the next asynchronous checkpoint: waiting here would stop every task.
+    """
     if (gate := active.gate) is not None and gate.has_signals:
         can_wait = _sleep_of_running_loop() is None
-        is_shared = threading.current_thread().name.startswith("asyncio_")  # a loop's default executor has few
+        # A loop's default executor has few threads, so a pause must not tie them all up.
+        is_shared = threading.current_thread().name.startswith("asyncio_")
         while gate.must_wait(can_wait, is_shared):
             time.sleep(_POLL_SECONDS)
 
@@ -40,7 +44,9 @@ async def await_signals() -> None:
 
 
 def _directives() -> list[str]:
-    return gate.take_directives() if (gate := active.gate) is not None and gate.has_signals else []
+    if (gate := active.gate) is not None and gate.has_signals:
+        return gate.take_directives()
+    return []
 
 
 def checkpoint() -> list[str]:

@@ -34,10 +34,10 @@ def _blueprint(kind: Kind, new_details: Callable[[], Details], extra: Extra, nam
 
 
 def _make(kind: Kind, target: Any, new_details: Callable[[], Details] = Details, extra: Extra = ()) -> Any:
-    design = functools.partial(_blueprint, kind, new_details, extra)
+    blueprint_for = functools.partial(_blueprint, kind, new_details, extra)
     if not targets.is_name(target):
-        return SpanMaker(None, design, _itself)(target)
-    return SpanMaker(target, design, _itself)
+        return SpanMaker(None, blueprint_for, _itself)(target)
+    return SpanMaker(target, blueprint_for, _itself)
 
 
 def _itself(handle: Handle) -> Handle:
@@ -45,24 +45,26 @@ def _itself(handle: Handle) -> Handle:
 
 
 @functools.lru_cache(maxsize=1024)
-def _details(**given: Any) -> Callable[[], Details]:
-    """The same maker for the same arguments, so that their blueprint is found again."""
+def _details_factory(**given: Any) -> Callable[[], Details]:
+    """A factory of `Details`. It is cached, so that the same arguments also hit the cache of `_blueprint`."""
     return functools.partial(Details, **given)
 
 
-def _audited(mode: AuditMode | None) -> Callable[[], Details]:
+def _audit_details_factory(mode: AuditMode | None) -> Callable[[], Details]:
     if mode is None:
         return Details
     if mode not in get_args(AuditMode):
         log.once.warn("audit", f"audit={values.text(mode)!r} is ignored: expected off, standard or full")
         return Details
-    return _details(audit=mode)
+    return _details_factory(audit=mode)
 
 
 def _names(given: Names) -> tuple[str, ...]:
     if given is None:
         return ()
-    return tuple(map(values.text, given if isinstance(given, Iterable) and not isinstance(given, str) else (given,)))
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        return tuple(map(values.text, given))
+    return (values.text(given),)
 
 
 @overload
@@ -71,7 +73,7 @@ def workflow(name: str | None = None, *, audit: AuditMode | None = None) -> Span
 def workflow(name: F, *, audit: AuditMode | None = None) -> F: ...
 def workflow(name: Any = None, *, audit: AuditMode | None = None) -> Any:
     """A run of steps. `audit` sets the audit mode of this run."""
-    return _make("workflow", name, _audited(audit))
+    return _make("workflow", name, _audit_details_factory(audit))
 
 
 @overload
@@ -80,8 +82,9 @@ def step(name: str | None = None, *, reads: Names = None, writes: Names = None) 
 def step(name: F, *, reads: Names = None, writes: Names = None) -> F: ...
 def step(name: Any = None, *, reads: Names = None, writes: Names = None) -> Any:
     """A step of a workflow. `reads` and `writes` name the state that it touches."""
-    read, written = _names(reads), _names(writes)
-    details = _details(reads=read, writes=written)
+    read = _names(reads)
+    written = _names(writes)
+    details = _details_factory(reads=read, writes=written)
     return _make("step", name, details, ((keys.READS, read), (keys.WRITES, written)))
 
 
@@ -91,7 +94,7 @@ def agent(name: str | None = None, *, audit: AuditMode | None = None) -> SpanMak
 def agent(name: F, *, audit: AuditMode | None = None) -> F: ...
 def agent(name: Any = None, *, audit: AuditMode | None = None) -> Any:
     """A run of an agent. `audit` sets the audit mode of this run."""
-    return _make("agent", name, _audited(audit))
+    return _make("agent", name, _audit_details_factory(audit))
 
 
 @overload

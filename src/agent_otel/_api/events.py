@@ -1,4 +1,4 @@
-"""Facts on the current operation. Each is also an event on the current span."""
+"""Records events, decisions, refusals, scores and feedback on the current operation, and as span events."""
 
 from collections.abc import Iterable, Mapping
 
@@ -11,7 +11,7 @@ from agent_otel._runtime.guard import guarded
 _MAX_BOUND = 1e15
 
 
-def _note(occurred: AgentEvent, event_name: str, attributes: Mapping[str, object]) -> None:
+def _emit(occurred: AgentEvent, event_name: str, attributes: Mapping[str, object]) -> None:
     span = otel.api().trace.get_current_span()
     if span.is_recording():
         span.add_event(event_name, values.attributes(attributes))
@@ -28,7 +28,9 @@ def _name(given: object) -> str:
 def _range(given: object) -> Range | None:
     if given is None:
         return None
-    bounds = [values.number(bound) for bound in given] if isinstance(given, tuple | list) else []
+    bounds = []
+    if isinstance(given, tuple | list):
+        bounds = [values.number(bound) for bound in given]
     match bounds:
         case [int() | float() as low, int() | float() as high] if -_MAX_BOUND < low < high < _MAX_BOUND:
             return (int(low) if low == int(low) else low, int(high) if high == int(high) else high)
@@ -43,51 +45,55 @@ def skip_value(what: str) -> None:
 
 @guarded
 def event(name: str, /, **fields: object) -> None:
-    """Something happened. Counted by name, so keep ids in the fields."""
+    """Record that something happened. Events are counted by name, so keep ids in the fields."""
     if otel.active_tracer() is not None:
-        _note(Event(_name(name), {key: values.snapshot(value) for key, value in fields.items()}), _name(name), fields)
+        _emit(Event(_name(name), {key: values.snapshot(value) for key, value in fields.items()}), _name(name), fields)
 
 
 @guarded
 def decision(
     description: str, chosen: object = None, alternatives: Iterable[object] | None = None, reasoning: str | None = None
 ) -> None:
-    """A choice that the agent made, and why."""
+    """Record a choice that the agent made, and why."""
     if otel.active_tracer() is not None:
         occurred = Decision(
             _name(description), values.snapshot(chosen), values.snapshot(alternatives), values.optional_text(reasoning)
         )
         fields = {"chosen": occurred.chosen, "alternatives": occurred.alternatives, "reasoning": occurred.reasoning}
-        _note(occurred, keys.DECISION_EVENT, {"description": occurred.description, **fields})
+        _emit(occurred, keys.DECISION_EVENT, {"description": occurred.description, **fields})
 
 
 @guarded
 def refuse(reason: str) -> None:
     """End the current operation as `refused`, when it ends. Raises nothing. `reason` is a label: keep it short."""
     if otel.active_tracer() is not None:
-        _note(Refusal(_name(reason)), keys.REFUSAL_EVENT, {"reason": _name(reason)})
+        _emit(Refusal(_name(reason)), keys.REFUSAL_EVENT, {"reason": _name(reason)})
 
 
 @guarded
 def score(scorer: str, value: float, range: tuple[float, float] = (0, 1)) -> None:
-    """The result of an evaluation. `range` chooses the histogram's buckets."""
+    """Record the result of an evaluation. `range` chooses the histogram's buckets."""
     if otel.active_tracer() is None:
         return
     if (amount := values.number(value)) is None:
         skip_value(f"the score {_name(scorer)!r}")
     else:
         occurred = Score(_name(scorer), amount, _range(range) or (0, 1))
-        _note(occurred, keys.SCORE_EVENT, {"scorer": occurred.scorer, "value": amount})
+        _emit(occurred, keys.SCORE_EVENT, {"scorer": occurred.scorer, "value": amount})
 
 
 @guarded
 def feedback(type: str, value: float | str, source: str = "user", range: tuple[float, float] | None = None) -> None:
-    """What someone thought of a result. Text is counted; a number is bucketed too, by `range`."""
+    """Record what someone thought of a result. Text is counted; a number is bucketed too, by `range`."""
     if otel.active_tracer() is None:
         return
-    rating = values.text(value) if isinstance(value, str) else values.number(value)
+    rating: str | float | None
+    if isinstance(value, str):
+        rating = values.text(value)
+    else:
+        rating = values.number(value)
     if rating is None:
         skip_value(f"the feedback {_name(type)!r}")
     else:
         occurred = Feedback(_name(type), values.optional_text(source), rating, _range(range))
-        _note(occurred, keys.FEEDBACK_EVENT, {"type": occurred.type, "source": occurred.source, "value": rating})
+        _emit(occurred, keys.FEEDBACK_EVENT, {"type": occurred.type, "source": occurred.source, "value": rating})

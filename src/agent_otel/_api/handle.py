@@ -16,8 +16,12 @@ if TYPE_CHECKING:
 
 
 def mark_failed(span: "Span", error: object) -> None:
-    """Not `Span.record_exception`, which raises if the exception's `__str__` does."""
-    trace, message = otel.api().trace, values.text(error)
+    """Set a span's status to error, and add the exception as an event.
+
+    `Span.record_exception` is not used, since it raises if the exception's `__str__` does.
+    """
+    trace = otel.api().trace
+    message = values.text(error)
     if isinstance(error, BaseException):
         kind = type(error)
         stack = values.encodable("".join(traceback.format_exception(error)))
@@ -91,15 +95,17 @@ class Handle:
 
 @guarded
 def finish(handle: Handle, error: BaseException | None) -> None:
+    """End the handle's span, with the status that the exception implies, if there is one."""
     span = handle._span
     if span is None or not span.is_recording():
         return
     try:
-        status = "ok" if error is None else status_of_exception(error)
-        if status == "error":
-            mark_failed(span, error)
-        elif status != "ok":
-            span.set_attribute(keys.STATUS, status)
+        if error is not None:
+            status = status_of_exception(error)
+            if status == "error":
+                mark_failed(span, error)
+            elif status != "ok":
+                span.set_attribute(keys.STATUS, status)
         if active.runtime is not None and active.runtime.exports_content and handle._details is not None:
             active.runtime.finishing(span, handle._details)
     finally:
@@ -107,6 +113,7 @@ def finish(handle: Handle, error: BaseException | None) -> None:
 
 
 def finish_with(handle: Handle, result: object) -> None:
+    """End the handle's span after a return, and keep the result if it is wanted."""
     if handle._details is not None and handle._details.wants_output:
         handle._details.output = values.snapshot(result, is_uninvited=True)
     finish(handle, None)

@@ -1,4 +1,4 @@
-"""The application's own metrics. They can be made at import: each measurement finds the runtime anew."""
+"""The application's own metrics. They can be made at import, before `configure()`."""
 
 from collections.abc import Iterable, Mapping
 
@@ -34,6 +34,8 @@ def _label_value(value: object) -> str | None:
 
 
 class Counter:
+    """A count that only rises, from `counter()`. A negative value is skipped."""
+
     def __init__(self, name: str) -> None:
         self._name = name
 
@@ -42,6 +44,8 @@ class Counter:
 
 
 class Histogram:
+    """A distribution of values, from `histogram()`."""
+
     def __init__(self, name: str, buckets: Iterable[float] | None) -> None:
         self._name = name
         bounds = map(values.number, buckets) if isinstance(buckets, Iterable) else ()
@@ -52,6 +56,8 @@ class Histogram:
 
 
 class Gauge:
+    """A value that each `set` replaces, from `gauge()`."""
+
     def __init__(self, name: str) -> None:
         self._name = name
 

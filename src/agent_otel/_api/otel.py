@@ -14,26 +14,32 @@ if TYPE_CHECKING:
 
 
 class _Api:
+    """The parts of the OpenTelemetry API that we use, imported on first use."""
+
     def __init__(self) -> None:
         from opentelemetry import context, trace
 
-        self.context, self.trace = context, trace
-        self.client, self.internal = trace.SpanKind.CLIENT, trace.SpanKind.INTERNAL
+        self.context = context
+        self.trace = trace
+        self.client = trace.SpanKind.CLIENT
+        self.internal = trace.SpanKind.INTERNAL
 
 
 api = functools.cache(_Api)  # only for callers that know the OTel API to be installed
-_latest: "tuple[TracerProvider | None, Tracer | None]" = (None, None)
+_cached_tracer: "tuple[TracerProvider | None, Tracer | None]" = (None, None)
 
 
 def _tracer_of(provider: "TracerProvider") -> "Tracer | None":
-    global _latest
-    tracer = provider.get_tracer(keys.SCOPE, __version__)
-    _latest = (provider, None if isinstance(tracer, api().trace.NoOpTracer) else tracer)
-    return _latest[1]
+    global _cached_tracer
+    tracer: Tracer | None = provider.get_tracer(keys.SCOPE, __version__)
+    if isinstance(tracer, api().trace.NoOpTracer):
+        tracer = None
+    _cached_tracer = (provider, tracer)
+    return tracer
 
 
 def active_tracer() -> "Tracer | None":
-    """None when every call is to be a no-op."""
+    """The tracer for our own spans, or None when every call is to be a no-op."""
     configured = active.runtime
     if configured is not None and configured.tracer is not None:
         return configured.tracer
@@ -44,8 +50,10 @@ def active_tracer() -> "Tracer | None":
             active.enabled = settings.is_enabled()
         if not active.enabled:
             return None
-    known, tracer = _latest
-    return tracer if known is provider else _tracer_of(provider)
+    known, tracer = _cached_tracer
+    if known is provider:
+        return tracer
+    return _tracer_of(provider)
 
 
 class _NullSpan:

@@ -13,7 +13,7 @@ from agent_otel._db.database import StoreError
 class Snapshot(Protocol):
     """The chain as it was when reading began."""
 
-    size: int  # in whatever unit `done` has
+    size: int  # for progress, in the unit of `done`: bytes or records
     torn_bytes: int  # of a half-written last line; known once `records` has been read to its end
 
     @property
@@ -23,23 +23,26 @@ class Snapshot(Protocol):
         """False if the latest record that was read is filed under another number."""
 
     def records(self, holding: str = "") -> Iterator[Stored | None]:
-        """In order, with None for what is no record. `holding` skips, quickly, those without that text."""
+        """The records in order, with None for a line that is no record.
+
+        `holding` quickly skips those that do not contain that text.
+        """
 
 
 class Chain(Protocol):
-    """Each method raises `AuditError`."""
+    """An append-only sequence of records, each linked to the last by its hash. Failures raise `AuditError`."""
 
     where: str
 
     def append(self, drafts: list[Draft], sign: Sign | None) -> Head:
-        """All or none, durably. A call that failed may be repeated with the same drafts, and adds none twice."""
+        """Append all the drafts durably, or none. A failed call may be repeated, and adds no draft twice."""
 
     def last(self) -> Stored | None: ...
 
     def reading(self) -> contextlib.AbstractContextManager[Snapshot]: ...
 
     def purge(self, matches: Callable[[Stored], bool], note: Callable[[int], Draft], sign: Sign | None) -> int:
-        """Drop the bodies that match, and append `note` of their count, all or nothing."""
+        """Drop the bodies that match, and append the record that `note` makes of their count. All or nothing."""
 
     def close(self) -> None: ...
 

@@ -9,12 +9,11 @@ from collections.abc import Callable, Iterator, Sequence
 
 from agent_otel._audit import keys, records
 from agent_otel._audit.chain import Chain, chain_at
-from agent_otel._audit.purges import Purges
+from agent_otel._audit.purges import PurgeRules
 from agent_otel._audit.records import PURGE, AuditError, Stored
 from agent_otel._audit.replay import AuditedRun, runs_named
-from agent_otel._audit.verification import Verification, expected_head, verified
-from agent_otel._config import parsers as types
-from agent_otel._config import settings
+from agent_otel._audit.verification import Verification, expected_head, verify_snapshot
+from agent_otel._config import parsers, settings
 from agent_otel._model.times import iso_time
 from agent_otel._model.values import Json
 
@@ -26,7 +25,9 @@ _MAX_DAYS = 20_000
 def _opened(location: Path | None, *, writes: bool = False) -> Iterator[Chain]:
     chosen = settings.load()
     try:
-        where = chosen.audit if location is None else types.database(location)
+        where = chosen.audit
+        if location is not None:
+            where = parsers.database(location)
     except ValueError as error:
         raise AuditError(f"the chain's location is not valid: {error}") from None
     if where is None or where == "none":
@@ -42,19 +43,22 @@ def verify(
     public_key: Path | Sequence[Path] | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> Verification:
-    """`head` is one that was saved earlier. With `public_key`, one of those keys must have signed each record.
+    """Check that no record of the chain was changed, removed or moved.
 
-    `progress` is called with the share that is done, up to 1.
+    `head` is one that was saved earlier. With `public_key`, one of those keys must have signed each record. `progress`
+    is called with the share that is done, up to 1.
     """
     expected = None if head is None else expected_head(head)
     paths = [public_key] if isinstance(public_key, str | os.PathLike) else public_key
-    is_signed = None if paths is None else keys.checker([types.path(path) for path in paths])
+    is_signed = None
+    if paths is not None:
+        is_signed = keys.checker([parsers.path(path) for path in paths])
     with _opened(location) as chain, chain.reading() as snapshot:
-        return verified(snapshot, expected, is_signed, progress)
+        return verify_snapshot(snapshot, expected, is_signed, progress)
 
 
 def head(location: Path | None = None) -> str:
-    """The last record's place and hash. Keep it elsewhere, and `verify` can tell that nothing was cut since."""
+    """The last record's number and hash. Keep it elsewhere, and `verify` can tell that nothing was cut since."""
     with _opened(location) as chain:
         return str(records.head_of(chain.last()))
 
@@ -62,14 +66,15 @@ def head(location: Path | None = None) -> str:
 def show(id: str, location: Path | None = None) -> list[AuditedRun]:
     """The runs with this record id, trace id or correlation id."""
     with _opened(location) as chain, chain.reading() as snapshot:
-        return runs_named(snapshot, id) or (
-            runs_named(snapshot, id.lower()) if re.fullmatch("[0-9A-F]{32}", id) else []
-        )
+        runs = runs_named(snapshot, id)
+        if not runs and re.fullmatch("[0-9A-F]{32}", id):
+            return runs_named(snapshot, id.lower())
+        return runs
 
 
 def keygen(path: Path) -> str:
     """Writes a private key to `path` and its public key beside it. Returns the path of the latter."""
-    return keys.generate(types.path(path))
+    return keys.generate(parsers.path(path))
 
 
 def purge(
@@ -82,17 +87,18 @@ def purge(
     dry_run: bool = False,
 ) -> int:
     """Drops the bodies that one rule names, and returns how many. `key` is by default `OTEL_AGENT_AUDIT_KEY`."""
-    rule, purges = _rule(older_than_days, trace_id, all), Purges()
+    rule = _rule(older_than_days, trace_id, all)
+    purges = PurgeRules()
     purges.add(rule, math.inf)
 
     def matches(record: Stored) -> bool:
-        return record.body is not None and (header := record.fields()) is not None and purges.cover(header)
+        return record.body is not None and (header := record.fields()) is not None and purges.covers(header)
 
     key = key or settings.load().audit_key
-    sign = None if key is None else keys.signer(types.path(key))
+    sign = None if key is None else keys.signer(parsers.path(key))
     with _opened(location) as chain:
         with chain.reading() as snapshot:
-            if not (checked := verified(snapshot, None, None, None)).is_valid:  # a purge would hide the evidence
+            if not (checked := verify_snapshot(snapshot, None, None, None)).is_valid:  # a purge would hide the evidence
                 raise AuditError(f"nothing is purged, since record {checked.bad_record} is bad: {checked.problem}")
         if (last := chain.last()) is not None and last.signature not in (None, records.signature_of(last.header, sign)):
             raise AuditError("the chain is signed, so its purge must be too: give the key that signed its last record")

@@ -14,21 +14,24 @@ from agent_otel._runtime import log
 
 _POLL_SECONDS = 0.005
 _POSIX_CALLS = ("pread", "pwrite", "ftruncate", "fchown")
-_OPENING_BYTES = 256  # within the first header, which has a random id and which no purge changes
+_OPENING_BYTES = 256  # identify a chain: they lie in the first header, which has a random id and is never purged
 
 
 class FileChain:
+    """A `Chain` in a file. Each append holds the file's lock, and ends with an `fsync`."""
+
     def __init__(self, path: str, busy_seconds: float) -> None:
         if not has_file_locks() or not all(hasattr(os, name) for name in _POSIX_CALLS):
             raise AuditError("a chain in a file needs POSIX file locks, which this system lacks: use PostgreSQL here")
-        self.where, self._busy_seconds = path, busy_seconds
+        self.where = path
+        self._busy_seconds = busy_seconds
         self._opening: bytes | None = None  # of the chain to which this process last added
 
     def append(self, drafts: list[Draft], sign: Sign | None) -> Head:
-        with self._explaining():
+        with self._as_audit_errors():
             if create_private(self.where):
                 _sync_folder(self.where)
-            with self._opened("r+b") as file:
+            with self._locked("r+b") as file:
                 head = self._append(file, drafts, sign)
                 if os.fstat(file.fileno()).st_nlink == 0 and not self._is_at_path(file):
                     raise AuditError(f"{self.where} was deleted while it was written")
@@ -36,7 +39,7 @@ class FileChain:
         return head
 
     def last(self) -> Stored | None:
-        with self._explaining(), self._opened("rb") as file:
+        with self._as_audit_errors(), self._locked("rb") as file:
             if not json_lines.is_utf_16(file):
                 return self._tail(file)[0]
             last = None
@@ -46,19 +49,21 @@ class FileChain:
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[json_lines.FileSnapshot]:
-        with self._explaining():
-            with self._opened("rb") as locked:  # just long enough to find a size at which no write is half done
+        with self._as_audit_errors():
+            with self._locked("rb") as locked:  # just long enough to find a size at which no write is half done
                 file = os.fdopen(os.dup(locked.fileno()), "rb")
                 snapshot = json_lines.FileSnapshot(file)
             with file:
                 yield snapshot
 
     def purge(self, matches: Callable[[Stored], bool], note: Callable[[int], Draft], sign: Sign | None) -> int:
-        path, count = os.path.realpath(self.where), 0
-        with self._explaining(), self._opened("r+b") as old, _replacing(path) as new:
+        path = os.path.realpath(self.where)
+        count = 0
+        with self._as_audit_errors(), self._locked("r+b") as old, _replacing(path) as new:
             for line in json_lines.FileSnapshot(old).lines():
                 if (record := json_lines.from_line(line)) is not None and matches(record):
-                    line, count = json_lines.to_line(record._replace(body=None)), count + 1
+                    line = json_lines.to_line(record._replace(body=None))
+                    count = count + 1
                 new.write(line.encode())
             new.flush()
             self._append(new, [note(count)], sign)
@@ -102,11 +107,12 @@ class FileChain:
         return head_of(records[-1])
 
     def _tail(self, file: BinaryIO) -> tuple[Stored | None, int]:
-        """The last whole record, and where what is whole ends."""
+        """The last complete record, and the offset at which the complete lines end."""
         end = os.fstat(file.fileno()).st_size
         start, line = json_lines.last_line(file, end)
         if line.strip("\ufeff") and json_lines.is_torn(line):
-            end, line = start, json_lines.last_line(file, start)[1]
+            end = start
+            line = json_lines.last_line(file, start)[1]
         if not line.strip("\ufeff\r\n"):
             return None, end
         if (record := json_lines.from_line(line)) is None:
@@ -114,7 +120,7 @@ class FileChain:
         return record, end
 
     @contextlib.contextmanager
-    def _opened(self, mode: str) -> Iterator[BinaryIO]:
+    def _locked(self, mode: str) -> Iterator[BinaryIO]:
         import fcntl
 
         deadline = time.monotonic() + self._busy_seconds
@@ -128,13 +134,13 @@ class FileChain:
                 except BlockingIOError:
                     pass
                 finally:
-                    fcntl.flock(file, fcntl.LOCK_UN)  # closing alone would leave it with a forked child
+                    fcntl.flock(file, fcntl.LOCK_UN)  # closing is not enough: a forked child would keep the lock
             if time.monotonic() > deadline:
                 raise AuditError(f"{self.where} is locked by another process")
             time.sleep(_POLL_SECONDS)
 
     @contextlib.contextmanager
-    def _explaining(self) -> Iterator[None]:
+    def _as_audit_errors(self) -> Iterator[None]:
         try:
             yield
         except FileNotFoundError:
@@ -146,7 +152,8 @@ class FileChain:
 @contextlib.contextmanager
 def _replacing(path: str) -> Iterator[BinaryIO]:
     """A new file that takes the place of `path`, with its owner and mode, unless the block fails."""
-    beside, status = f"{path}.purging", os.stat(path)
+    beside = f"{path}.purging"
+    status = os.stat(path)
     with contextlib.suppress(FileNotFoundError):  # of a purge that was killed
         os.unlink(beside)
     try:

@@ -1,4 +1,4 @@
-"""Records as lines of a file."""
+"""Writes and reads audit records as the lines of a JSON Lines file."""
 
 import codecs
 import io
@@ -30,7 +30,7 @@ def from_line(line: str) -> Stored | None:
 
 
 def is_torn(line: str) -> bool:
-    """Whether this is what a crash leaves of a record. A power cut may leave zeros."""
+    """Whether a line is a record that a crash left half written. A power cut may leave zeros."""
     start = line.strip("\ufeff\0")[: len(_OPENING)]
     return not line.endswith("\n") and _OPENING.startswith(start) and from_line(line) is None
 
@@ -51,11 +51,13 @@ def last_line(file: BinaryIO, end: int) -> tuple[int, str]:
         length *= 4
 
 
-class _Start(io.RawIOBase):
-    """The first bytes of a file that may be growing."""
+class _PrefixReader(io.RawIOBase):
+    """Reads only the first `size` bytes of a file that may be growing."""
 
     def __init__(self, file: BinaryIO, size: int) -> None:
-        self._descriptor, self._size, self.offset = file.fileno(), size, 0
+        self._descriptor = file.fileno()
+        self._size = size
+        self.offset = 0
 
     def readable(self) -> bool:
         return True
@@ -68,20 +70,27 @@ class _Start(io.RawIOBase):
 
 
 class FileSnapshot:
+    """A `Snapshot` of a chain in a file, up to the size that the file had when this was made."""
+
     def __init__(self, file: BinaryIO) -> None:
-        self._file, self.size, self.torn_bytes = file, os.fstat(file.fileno()).st_size, 0
-        self._start = _Start(file, self.size)
+        self._file = file
+        self.size = os.fstat(file.fileno()).st_size
+        self.torn_bytes = 0
+        self._reader = _PrefixReader(file, self.size)
 
     @property
     def done(self) -> int:
-        return self._start.offset
+        return self._reader.offset
 
     def is_numbered(self, sequence: int) -> bool:
         return True
 
     def lines(self) -> Iterator[str]:
-        self._start, encoding = _Start(self._file, self.size), "utf-16" if is_utf_16(self._file) else "utf-8-sig"
-        with io.TextIOWrapper(io.BufferedReader(self._start, 2**18), encoding, "replace", newline="\n") as text:
+        self._reader = _PrefixReader(self._file, self.size)
+        encoding = "utf-8-sig"
+        if is_utf_16(self._file):
+            encoding = "utf-16"
+        with io.TextIOWrapper(io.BufferedReader(self._reader, 2**18), encoding, "replace", newline="\n") as text:
             while line := text.readline(MAX_LINE_BYTES):
                 yield line
 

@@ -1,4 +1,4 @@
-"""Ed25519 keys, as PEM files."""
+"""Makes and loads the Ed25519 keys that sign a chain, as PEM files."""
 
 import base64
 import os
@@ -20,9 +20,11 @@ def _library() -> tuple[Any, Any]:
 
 
 def generate(path: str) -> str:
-    """Returns the public key's path."""
+    """Write a new private key to `path` and its public key beside it. Returns the public key's path."""
     serialization, ed25519 = _library()
-    key, pem, public_path = ed25519.Ed25519PrivateKey.generate(), serialization.Encoding.PEM, f"{path}.pub"
+    key = ed25519.Ed25519PrivateKey.generate()
+    pem = serialization.Encoding.PEM
+    public_path = f"{path}.pub"
     private = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
     public = key.public_key().public_bytes(pem, serialization.PublicFormat.SubjectPublicKeyInfo)
     if existing := next(filter(os.path.lexists, (path, public_path)), None):
@@ -59,7 +61,7 @@ def signer(path: str) -> Sign:
 
 
 def checker(paths: list[str]) -> Callable[[Stored], bool]:
-    """Whether one of these public keys signed a record."""
+    """A function that says whether one of these public keys signed a record."""
     serialization, ed25519 = _library()
     from cryptography.exceptions import InvalidSignature
 

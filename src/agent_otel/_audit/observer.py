@@ -16,11 +16,11 @@ _PART_SECONDS = 1
 _PART_BYTES = 256 * 1024
 _ENTRY_BYTES = 700
 _SMALL_BYTES = 4096
-_CROWDED = 0.25
+_CROWDED_QUEUE_SHARE = 0.25
 
 
-class Reached(NamedTuple):
-    """An operation's start or end."""
+class OperationEntry(NamedTuple):
+    """An operation's start or end, waiting to be written."""
 
     operation: Operation
     details: Details | None
@@ -28,7 +28,9 @@ class Reached(NamedTuple):
     lacks_content: bool = False
 
 
-class Noted(NamedTuple):
+class EventEntry(NamedTuple):
+    """A decision, refusal or signal, waiting to be written."""
+
     event: Decision | Refusal | Signal
     where: EventContext
     mode: AuditMode
@@ -36,21 +38,26 @@ class Noted(NamedTuple):
 
 @dataclass(slots=True, eq=False)
 class Part:
+    """Some entries of one run, which become one record. All parts of a run have the same `id`."""
+
     id: str
     about: Operation | EventContext
-    entries: dict[object, Reached | Noted] = field(default_factory=dict)
+    entries: dict[object, OperationEntry | EventEntry] = field(default_factory=dict)
     size: int = 0
     begun_at: float = field(default_factory=time.monotonic)
-    draft: Draft | None = None  # the writer's, kept for a retry
+    draft: Draft | None = None  # made by the writer, and kept for a retry
 
 
 class AuditObserver(Observer):
+    """Collects each run's entries, and queues a part when the run ends or the part is old or large enough."""
+
     wanted_content = ALL_CONTENT
     links_to_traces = True
     audit_mode: AuditMode
 
     def __init__(self, queue: DeliveryQueue[Part], default_mode: AuditMode) -> None:
-        self._queue, self.audit_mode = queue, default_mode
+        self._queue = queue
+        self.audit_mode = default_mode
         self._reset_after_fork()
         forks.in_child_while_alive(self._reset_after_fork)
 
@@ -59,13 +66,13 @@ class AuditObserver(Observer):
 
     def started(self, operation: Operation) -> None:
         if operation.audit is not None and operation.status is None:
-            self._reached(operation.audit, Reached(operation, operation.details, False))
+            self._add_operation(operation.audit, OperationEntry(operation, operation.details, False))
 
     def ended(self, operation: Operation) -> None:
         if (audit := operation.audit) is not None:
-            self._reached(audit, Reached(operation, operation.details, True))
+            self._add_operation(audit, OperationEntry(operation, operation.details, True))
             if operation.id == audit.root_id:
-                self._write(audit.id)
+                self._enqueue(audit.id)
 
     def event_occurred(self, event: AgentEvent, where: EventContext) -> None:
         if not isinstance(event, Decision | Refusal | Signal):
@@ -74,38 +81,43 @@ class AuditObserver(Observer):
         if where.operation is None:
             if self.audit_mode != "off":
                 audit = Audit.new(0, self.audit_mode)
-                self._add(audit.id, where, object(), Noted(event, where, audit.mode), size)
-                self._write(audit.id)
+                self._add(audit.id, where, object(), EventEntry(event, where, audit.mode), size)
+                self._enqueue(audit.id)
         elif (own := where.operation.audit) is not None:
-            self._add(own.id, where.operation, object(), Noted(event, where, own.mode), size)
+            self._add(own.id, where.operation, object(), EventEntry(event, where, own.mode), size)
 
     def tick(self) -> None:
         due = time.monotonic() - _PART_SECONDS
         for part in [part for part in self._parts.values() if part.begun_at <= due]:
-            self._write(part.id)
+            self._enqueue(part.id)
 
     def flush(self) -> None:
         for audit_id in list(self._parts):
-            self._write(audit_id)
+            self._enqueue(audit_id)
 
-    def _reached(self, audit: Audit, entry: Reached) -> None:
-        operation, details = entry.operation, entry.details
-        size = size_of((details.input, details.output, operation.error_message)) if details else 0
-        if details is not None and size > _SMALL_BYTES and self._queue.share_used() > _CROWDED:  # better than no record
-            health.dropped("audit_content")
-            bare = Details(reads=details.reads, writes=details.writes)
-            entry, size = entry._replace(details=bare, lacks_content=True), 0
+    def _add_operation(self, audit: Audit, entry: OperationEntry) -> None:
+        operation = entry.operation
+        details = entry.details
+        size = 0
+        if details is not None:
+            size = size_of((details.input, details.output, operation.error_message))
+            # When the queue is filling up, drop large content, so that whole records need not be dropped.
+            if size > _SMALL_BYTES and self._queue.share_used() > _CROWDED_QUEUE_SHARE:
+                health.dropped("audit_content")
+                bare = Details(reads=details.reads, writes=details.writes)
+                entry = entry._replace(details=bare, lacks_content=True)
+                size = 0
         self._add(audit.id, operation, operation, entry, size)  # its end takes the place of an unwritten start
 
     def _add(
-        self, audit_id: str, about: Operation | EventContext, key: object, entry: Reached | Noted, size: int
+        self, audit_id: str, about: Operation | EventContext, key: object, entry: OperationEntry | EventEntry, size: int
     ) -> None:
         part = self._parts.get(audit_id) or self._parts.setdefault(audit_id, Part(audit_id, about))
         part.entries[key] = entry
         part.size += _ENTRY_BYTES + size
         if part.size >= _PART_BYTES:
-            self._write(audit_id)
+            self._enqueue(audit_id)
 
-    def _write(self, audit_id: str) -> None:
+    def _enqueue(self, audit_id: str) -> None:
         if (part := self._parts.pop(audit_id, None)) is not None:
             self._queue.put(part, part.size)

@@ -21,10 +21,13 @@ _FORMAT_1 = (
 
 
 class _Snapshot:
+    """A `Snapshot` of the table, read page by page within one transaction."""
+
     torn_bytes = 0
 
     def __init__(self, connection: Connection) -> None:
-        self._connection, self.done = connection, 0
+        self._connection = connection
+        self.done = 0
         self.size: int = connection.rows(f"SELECT COALESCE(MAX(sequence), 0) FROM {_TABLE}")[0][0]
 
     def is_numbered(self, sequence: int) -> bool:
@@ -41,42 +44,47 @@ class _Snapshot:
 
 
 class PostgresChain:
+    """A `Chain` in a table. Writers take turns through an advisory lock."""
+
     def __init__(self, url: str, settings: Settings, read_only: bool) -> None:
         one_writer = dataclasses.replace(settings, store_pool_min=1)
         self._database = database_at(url, Schema("audit", (_FORMAT_1,)), one_writer, read_only=read_only)
         self.where = self._database.where
-        self._in_doubt: list[tuple[Head, list[Draft]]] = []  # commits whose answer did not come
+        self._unconfirmed: list[tuple[Head, list[Draft]]] = []  # commits whose answer did not come
 
     def append(self, drafts: list[Draft], sign: Sign | None) -> Head:
         with self._appending() as connection:
-            for head, tried in self._in_doubt:
+            for head, tried in self._unconfirmed:
                 if connection.rows(f"SELECT 1 FROM {_TABLE} WHERE sequence = ? AND hash = ?", head):
                     drafts = [it for it in drafts if it not in tried]
                 else:
-                    self._in_doubt = [doubt for doubt in self._in_doubt if doubt[0] != head]
+                    self._unconfirmed = [commit for commit in self._unconfirmed if commit[0] != head]
             head = _insert(connection, drafts, sign)
-            self._in_doubt.append((head, drafts))
-        self._in_doubt = []
+            self._unconfirmed.append((head, drafts))
+        self._unconfirmed = []
         return head
 
     def last(self) -> Stored | None:
-        with _explaining(), self._database.reading() as connection:
+        with _as_audit_errors(), self._database.reading() as connection:
             return _last(connection)
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[_Snapshot]:
-        with _explaining(), self._database.reading() as connection:
+        with _as_audit_errors(), self._database.reading() as connection:
             yield _Snapshot(connection)
 
     def purge(self, matches: Callable[[Stored], bool], note: Callable[[int], Draft], sign: Sign | None) -> int:
         count = 0
         with self._appending() as connection:
-            snapshot, chosen = _Snapshot(connection), list[int]()
+            snapshot = _Snapshot(connection)
+            chosen = list[int]()
             drop = f"UPDATE {_TABLE} SET body = NULL WHERE sequence = ANY(CAST(? AS BIGINT[]))"
             for record in snapshot.records():
-                chosen += [snapshot.done] * matches(record)
+                if matches(record):
+                    chosen.append(snapshot.done)
                 if len(chosen) == _PAGE:
-                    count, chosen = count + connection.run(drop, (chosen,)), []
+                    count += connection.run(drop, (chosen,))
+                    chosen = []
             count += connection.run(drop, (chosen,))
             _insert(connection, [note(count)], sign)
         return count
@@ -86,7 +94,7 @@ class PostgresChain:
 
     @contextlib.contextmanager
     def _appending(self) -> Iterator[Connection]:
-        with _explaining(), self._database.writing() as connection:
+        with _as_audit_errors(), self._database.writing() as connection:
             connection.rows("SELECT pg_advisory_xact_lock(hashtext(?))", (_TABLE,))
             yield connection
 
@@ -98,15 +106,20 @@ def _last(connection: Connection) -> Stored | None:
 
 def _insert(connection: Connection, drafts: list[Draft], sign: Sign | None) -> Head:
     last = _last(connection)
-    head, records = head_of(last), linked(drafts, last, time.time_ns(), sign)
+    head = head_of(last)
+    records = linked(drafts, last, time.time_ns(), sign)
     rows = [(sequence, *record) for sequence, record in enumerate(records, head.sequence + 1)]
     connection.run_many(f"INSERT INTO {_TABLE} VALUES (?, ?, ?, ?, ?)", rows)
-    return head_of(records[-1]) if records else head
+    if records:
+        return head_of(records[-1])
+    return head
 
 
 @contextlib.contextmanager
-def _explaining() -> Iterator[None]:
+def _as_audit_errors() -> Iterator[None]:
     try:
         yield
+    except EmptyError as error:
+        raise NoChainError(str(error)) from None
     except StoreError as error:
-        raise (NoChainError if isinstance(error, EmptyError) else AuditError)(str(error)) from None
+        raise AuditError(str(error)) from None

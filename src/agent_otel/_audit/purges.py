@@ -7,16 +7,20 @@ from agent_otel._audit.chain import Snapshot
 from agent_otel._audit.records import PURGE, RUN, parsed
 
 
-class Purges:
-    """A rule is `{"all": true}`, `{"before": time}` or `{"trace_id": id}`, and covers the runs before its record."""
+class PurgeRules:
+    """The rules of a chain's purges, which say whose bodies may be missing.
+
+    A rule is `{"all": true}`, `{"before": time}` or `{"trace_id": id}`, and covers the runs before its own record. A
+    purge records only its rule, so checking needs no list of what it dropped.
+    """
 
     def __init__(self) -> None:
         self._all_until = 0.0
         self._traces_until: dict[str, float] = {}
-        self._ages: list[tuple[float, str]] = []  # as places rise, times fall
+        self._ages: list[tuple[float, str]] = []  # (sequence, cut-off): the sequences rise, and the cut-offs fall
 
     @classmethod
-    def recorded_in(cls, snapshot: Snapshot) -> "Purges":
+    def recorded_in(cls, snapshot: Snapshot) -> "PurgeRules":
         purges = cls()
         for record in filter(None, snapshot.records(holding=f'"type":"{PURGE}"')):
             if (header := record.fields()) and header["type"] == PURGE:
@@ -31,10 +35,10 @@ class Purges:
         elif isinstance(before := rule.get("before"), str):
             self._ages = [*(age for age in self._ages if age[1] > before), (until, before)]
 
-    def cover(self, header: Mapping[str, Any]) -> bool:
-        place = header["sequence"]
+    def covers(self, header: Mapping[str, Any]) -> bool:
+        sequence = header["sequence"]
         return header["type"] == RUN and (
-            place < self._all_until
-            or place < self._traces_until.get(str(header.get("trace_id")), 0)
-            or any(place < until and header["ts"] < before for until, before in self._ages)
+            sequence < self._all_until
+            or sequence < self._traces_until.get(str(header.get("trace_id")), 0)
+            or any(sequence < until and header["ts"] < before for until, before in self._ages)
         )

@@ -11,7 +11,9 @@ from agent_otel._model.times import iso_time
 from agent_otel._model.values import Json
 
 FORMAT = 1
-RUN, GAP, PURGE = "run", "gap", "purge"
+RUN = "run"
+GAP = "gap"
+PURGE = "purge"
 _HEADER_TYPES = {"format": int, "sequence": int, "ts": str, "type": str, "previous": str, "body_digest": str}
 NO_HASH = "0" * 64
 
@@ -23,30 +25,35 @@ class AuditError(Exception):
 
 
 class NoChainError(AuditError):
-    """There is none at that location yet."""
+    """There is no chain at that location yet."""
 
 
 class Stored(NamedTuple):
+    """A record as the chain holds it. The hash and the signature cover the header, which holds the body's digest."""
+
     header: str
     hash: str
     signature: str | None
     body: str | None  # None once purged
 
     def fields(self) -> dict[str, Any] | None:
-        """Of the header. None where it is not one."""
+        """The header's fields, or None if it is no valid header."""
         fields = parsed(self.header)
         if type(version := fields.get("format")) is int and version > FORMAT:
             raise AuditError(f"the chain has format {version}, and this agent-otel reads up to {FORMAT}: upgrade it")
-        return fields if all(type(fields.get(key)) is kind for key, kind in _HEADER_TYPES.items()) else None
+        if all(type(fields.get(key)) is kind for key, kind in _HEADER_TYPES.items()):
+            return fields
+        return None
 
-    def edit(self) -> str | None:
+    def tampering(self) -> str | None:
         """What was changed, as far as the record itself can show."""
         if sha256(self.header) != self.hash:
             return "its header was edited"
         if (header := self.fields()) is None:
             return "it is not an audit record"
-        is_intact = self.body is None or header["body_digest"] == f"sha256:{sha256(self.body)}"
-        return None if is_intact else "its body was edited"
+        if self.body is not None and header["body_digest"] != f"sha256:{sha256(self.body)}":
+            return "its body was edited"
+        return None
 
 
 class Draft(NamedTuple):
@@ -59,6 +66,8 @@ class Draft(NamedTuple):
 
 
 class Head(NamedTuple):
+    """The number and hash of a chain's last record. The default is that of an empty chain."""
+
     sequence: int = 0
     hash: str = NO_HASH
 
@@ -83,7 +92,7 @@ def _compact(value: Mapping[str, Json]) -> str:
 
 
 def draft(record_type: str, body: Mapping[str, Json], id: str | None = None, trace_id: str | None = None) -> Draft:
-    """The salt goes with the body, so the digest of a purged one confirms no guess at it."""
+    """A new draft. Its body is salted, so that after a purge its digest cannot confirm a guess at the content."""
     return Draft(record_type, id or os.urandom(16).hex(), trace_id, _compact({"salt": os.urandom(16).hex(), **body}))
 
 
@@ -100,7 +109,9 @@ def signature_of(header: str, sign: Sign | None) -> str | None:
 
 
 def linked(drafts: list[Draft], last: Stored | None, time_ns: int, sign: Sign | None) -> list[Stored]:
-    head, records = head_of(last), []
+    """The drafts as records that follow `last`, each numbered, hashed and, with `sign`, signed."""
+    head = head_of(last)
+    records = []
     if sign is None and last is not None and last.signature is not None:  # it would never verify again
         raise AuditError("the chain is signed, and this process has no key: see OTEL_AGENT_AUDIT_KEY")
     for it in drafts:

@@ -1,4 +1,4 @@
-"""Puts the parts of runs together again."""
+"""Finds runs in a chain, and joins the parts in which each was written."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -14,6 +14,8 @@ Part = tuple[dict[str, Any], dict[str, Any] | None]  # header and body
 
 @dataclass(frozen=True, kw_only=True)
 class AuditedRun:
+    """One run, joined from all of its records."""
+
     id: str
     trace_id: str | None
     correlation_id: str | None
@@ -26,9 +28,14 @@ class AuditedRun:
 
 def runs_named(snapshot: Snapshot, any_id: str) -> list[AuditedRun]:
     ids = {header.get("id") for header, body in _runs(snapshot, any_id) if any_id in _ids_of(header, body or {})}
-    # Again, since a correlation id may be in only some parts of a run.
+    if not ids:
+        return []
+    holding = None
+    if len(ids) == 1:
+        (holding,) = ids
+    # Read the chain again, since a correlation id may be in only some parts of a run.
     parts: dict[str, list[Part]] = {}
-    for header, body in _runs(snapshot, next(iter(ids)) if len(ids) == 1 else None, ids) if ids else ():
+    for header, body in _runs(snapshot, holding, ids):
         parts.setdefault(str(header.get("id")), []).append((header, body))
     return [_joined(run_id, found) for run_id, found in parts.items()]
 
@@ -36,8 +43,8 @@ def runs_named(snapshot: Snapshot, any_id: str) -> list[AuditedRun]:
 def _runs(snapshot: Snapshot, holding: str | None, ids: set[Any] | None = None) -> Iterator[Part]:
     for record in filter(None, snapshot.records("" if holding is None else json.dumps(holding))):
         if (header := record.fields()) and header["type"] == RUN and (ids is None or header.get("id") in ids):
-            if (edit := record.edit()) is not None:
-                raise AuditError(f"record {header['sequence']} is bad: {edit}")
+            if (problem := record.tampering()) is not None:
+                raise AuditError(f"record {header['sequence']} is bad: {problem}")
             yield header, None if record.body is None else parsed(record.body)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from agent_otel._audit.chain import Snapshot
-from agent_otel._audit.purges import Purges
+from agent_otel._audit.purges import PurgeRules
 from agent_otel._audit.records import GAP, AuditError, Head, Stored, parsed
 
 _PROGRESS_EVERY = 1000
@@ -13,12 +13,14 @@ _PROGRESS_EVERY = 1000
 
 @dataclass(frozen=True, kw_only=True)
 class Verification:
+    """The result of checking a chain. Checking stops at the first bad record."""
+
     is_valid: bool
     records: int  # that were found good, from the first on
     purged: int
     gaps: int
-    head: str  # of those
-    bad_record: int | None  # the place of the first that is not, from 1
+    head: str  # of the last good record
+    bad_record: int | None  # the number of the first bad record, from 1
     problem: str | None
     half_written_bytes: int  # what a crash left of a last line. That alone leaves the chain valid
 
@@ -30,16 +32,18 @@ def expected_head(text: str) -> Head:
     return Head(int(found[1]), found[2])
 
 
-def verified(
+def verify_snapshot(
     snapshot: Snapshot,
     expected: Head | None,
     is_signed: Callable[[Stored], bool] | None,
     progress: Callable[[float], object] | None,
 ) -> Verification:
-    purges, head, problem = Purges.recorded_in(snapshot), Head(), None
+    purges = PurgeRules.recorded_in(snapshot)
+    head = Head()
+    problem = None
     purged = gaps = 0
     for record in snapshot.records():
-        problem = _fault(record, head, purges, is_signed)
+        problem = _problem_with(record, head, purges, is_signed)
         if problem is None and not snapshot.is_numbered(head.sequence + 1):
             problem = "its row was given another number"
         if record is None or problem is not None:
@@ -48,7 +52,8 @@ def verified(
             problem = "it is not the record that the given head names: the chain was rebuilt, here or earlier"
             break
         head = Head(head.sequence + 1, record.hash)
-        purged, gaps = purged + (record.body is None), gaps + (f'"type":"{GAP}"' in record.header)
+        purged += record.body is None
+        gaps += f'"type":"{GAP}"' in record.header
         if progress is not None and not head.sequence % _PROGRESS_EVERY:
             progress(snapshot.done / snapshot.size)
     if problem is None and expected is not None and expected.sequence > head.sequence:
@@ -67,18 +72,22 @@ def verified(
     )
 
 
-def _fault(record: Stored | None, head: Head, purges: Purges, is_signed: Callable[[Stored], bool] | None) -> str | None:
+def _problem_with(
+    record: Stored | None, head: Head, purges: PurgeRules, is_signed: Callable[[Stored], bool] | None
+) -> str | None:
     if record is None:
         return "it is not an audit record"
-    if (edit := record.edit()) is not None:
-        return edit
+    if (problem := record.tampering()) is not None:
+        return problem
     header = parsed(record.header)
     if header["sequence"] != head.sequence + 1:
         return f"it was removed or moved: record {header['sequence']} is in its place"
     if header["previous"] != head.hash:
         return "it does not follow the record before it: one of the two was replaced"
     if is_signed is not None and not is_signed(record):
-        return "it was not signed with this key" if record.signature else "it is not signed"
-    if record.body is None and not purges.cover(header):
+        if record.signature:
+            return "it was not signed with this key"
+        return "it is not signed"
+    if record.body is None and not purges.covers(header):
         return "its body is gone, and no purge of it is recorded"
     return None

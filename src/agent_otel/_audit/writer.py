@@ -4,7 +4,7 @@ import contextlib
 import time
 from typing import NamedTuple
 
-from agent_otel._audit.bodies import Bodies
+from agent_otel._audit.bodies import BodyBuilder
 from agent_otel._audit.chain import Chain
 from agent_otel._audit.gaps import GapNotes
 from agent_otel._audit.observer import Part
@@ -16,15 +16,21 @@ from agent_otel._runtime import forks, health
 
 
 class _Gap(NamedTuple):
+    """The draft of a gap record, and how many of the losses in it are this process's own."""
+
     draft: Draft
     own_losses: int
 
 
 class AuditWriter(Sender[Part]):
+    """Appends each batch of parts to the chain, after a gap record if any parts were lost since the last."""
+
     where = "the audit chain"
 
     def __init__(self, chain: Chain, sign: Sign | None, settings: Settings) -> None:
-        self._chain, self._sign, self._bodies = chain, sign, Bodies(settings)
+        self._chain = chain
+        self._sign = sign
+        self._bodies = BodyBuilder(settings)
         self.head: str | None = None
         self._reset_after_fork()
         forks.in_child_while_alive(self._reset_after_fork)
@@ -34,7 +40,7 @@ class AuditWriter(Sender[Part]):
         self._written_at = time.monotonic()
         self._lost = self._lost_and_recorded = 0
         self._notes = GapNotes(self._chain.where)
-        self._gap: _Gap | None = None  # drafted once, so that a retry repeats none
+        self._gap: _Gap | None = None  # drafted once, so that a retry does not record it twice
 
     def send(self, batch: list[Part]) -> None:
         for part in batch:
@@ -50,7 +56,8 @@ class AuditWriter(Sender[Part]):
         health.count(health.AUDIT_WRITES, len(drafts), outcome="ok")
         self._written_at = time.monotonic()
         if (gap := self._gap) is not None:
-            self._gap, self._lost_and_recorded = None, self._lost_and_recorded + gap.own_losses
+            self._gap = None
+            self._lost_and_recorded += gap.own_losses
             self._notes.discard_claimed()
         if self._lost > self._lost_and_recorded and batch:  # more were lost while the gap itself waited
             with contextlib.suppress(Retry):  # the batch is written, and must not come again

@@ -1,4 +1,4 @@
-"""Reads a YAML or JSON file as people really save it."""
+"""Reads a YAML or JSON file, in whichever encoding an editor or a shell saved it."""
 
 import codecs
 import json
@@ -11,10 +11,10 @@ from typing import Any
 from agent_otel._config import extras
 
 MAX_BYTES = 1024 * 1024
-# Both leave their line in place, empty, so that a message still names the right one.
+# What these two match is removed, but its line stays, so that an error still gives the right line number.
 _CODE_FENCE = re.compile(r"^```\w*(?=[ \t\r]*$)", re.MULTILINE)  # copied from a page along with the sample
 _COMMENT_LINE = re.compile(r"^[ \t]*//[^\r\n]*", re.MULTILINE)  # which editors allow in JSON
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -23,7 +23,7 @@ _MARKS = (
 
 
 def read_mapping(path: str) -> dict[str, Any]:
-    """Raises ValueError with the cause. The message never quotes the file, which may hold a key."""
+    """The mapping in a file. Raises ValueError with the cause, and never quotes the file, which may hold a key."""
     try:
         document = _parse_bytes(_read(path))
     except RecursionError:
@@ -52,8 +52,9 @@ def _read(path: str) -> bytes:
 
 
 def _encoding_of(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and 0 in data[:2]:
+        # No byte order mark, but a zero byte: the position of the zero gives the order.
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     return encoding
 
@@ -102,24 +103,28 @@ def _parse_yaml(text: str) -> object:
     import yaml
 
     class Loader(yaml.BaseLoader):
-        """Every scalar stays text, for the setting to parse: YAML would guess wrong at `no` and `1.10`."""
+        """A loader that leaves every scalar as text: YAML would guess wrong at `no` and `1.10`."""
 
         def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
             pairs = [(str(self.construct_object(key)), self.construct_object(value)) for key, value in node.value]
             mapping = _without_repeats(pairs)
             merged = mapping.pop("<<", {})
-            return merged | mapping if isinstance(merged, dict) else mapping | {"<<": merged}
+            if isinstance(merged, dict):
+                return merged | mapping
+            return mapping | {"<<": merged}
 
         def construct_scalar(self, node: yaml.ScalarNode | yaml.MappingNode) -> Any:
-            is_null = isinstance(node, yaml.ScalarNode) and not node.style and node.value in ("", "~", "null")
-            return None if is_null else node.value
+            if isinstance(node, yaml.ScalarNode) and not node.style and node.value in ("", "~", "null"):
+                return None
+            return node.value
 
     try:
         return yaml.load("\n".join(line.rstrip() for line in text.splitlines()), Loader)
     except yaml.MarkedYAMLError as error:
         where = f"line {error.problem_mark.line + 1}" if error.problem_mark else "the end"
         cause = re.sub(r"'[^']{4,}'", "", str(error.problem))
-        cause = "indent with spaces, not tabs" if "'\\t'" in cause else cause
+        if "'\\t'" in cause:
+            cause = "indent with spaces, not tabs"
         raise ValueError(f"it is neither YAML nor JSON, at {where}: {cause.strip()}") from None
     except yaml.YAMLError:
         raise ValueError("it is neither YAML nor JSON: it holds a control character") from None

@@ -35,7 +35,7 @@ def is_installed(extra: str) -> bool:
 
 
 def has_sdk() -> bool:
-    """Whether the SDK is there and new enough. An application that inherited us may hold any version."""
+    """Whether the SDK is there and new enough. A child process that inherited our set-up may have any version."""
     if not has_module("opentelemetry.sdk.version"):
         return False
     major, minor = import_module("opentelemetry.sdk.version").__version__.split(".")[:2]
@@ -43,4 +43,5 @@ def has_sdk() -> bool:
 
 
 def advice(feature: str, extra: str) -> str:
+    """The message that says which extra to install for a feature."""
     return f"{feature} needs the {extra} extra: pip install 'agent-otel[{extra}]'"

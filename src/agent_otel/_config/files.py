@@ -1,4 +1,4 @@
-"""The user's own folders, by each system's convention."""
+"""Finds the user's config and data folders, by each system's convention, and creates private files."""
 
 import os
 import sys
@@ -25,7 +25,10 @@ def default_store() -> str:
 
 
 def create_private(path: str) -> bool:
-    """False if it exists already. An existing file is not opened: closing it would drop this process's locks on it."""
+    """Create an empty file that only its owner can read. False if it exists already.
+
+    An existing file is not opened: closing it would drop this process's locks on it.
+    """
     os.makedirs(os.path.dirname(path), 0o700, exist_ok=True)
     try:
         os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))

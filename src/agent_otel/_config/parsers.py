@@ -48,7 +48,9 @@ def nearest(name: str, known: Iterable[str], likeness: float = 0.5) -> str | Non
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    return f"; did you mean {found}?" if (found := nearest(name, known)) else ""
+    if found := nearest(name, known):
+        return f"; did you mean {found}?"
+    return ""
 
 
 def boolean(value: object) -> bool:
@@ -133,8 +135,7 @@ def whole_number(minimum: int) -> Callable[[object], int]:
 
 
 def positive_number(value: object) -> float:
-    amount = None if isinstance(value, bool) else number(value)
-    if amount is None or not 0 < amount < 1e9:
+    if isinstance(value, bool) or (amount := number(value)) is None or not 0 < amount < 1e9:
         raise ValueError("expected a number above 0")
     return amount
 
@@ -156,13 +157,18 @@ def one_of(*choices: T) -> Callable[[object], T]:
 
 
 def log_level(value: object) -> str:
-    """By its name or its number in `logging`."""
-    name = logging.getLevelName(value) if isinstance(value, int) else re.sub("(?i)^warn$", "warning", string(value))
+    """A level's name, given its name or its number in `logging`."""
+    if isinstance(value, int):
+        name = logging.getLevelName(value)
+    else:
+        name = re.sub("(?i)^warn$", "warning", string(value))
     return one_of("DEBUG", "INFO", "WARNING", "ERROR", "CRITICAL")(name)
 
 
 def audit_mode(value: object) -> str:
-    return "off" if value is False else one_of("off", "standard", "full")(value)  # YAML reads a bare `off` as false
+    if value is False:  # YAML reads a bare `off` as false
+        return "off"
+    return one_of("off", "standard", "full")(value)
 
 
 def some_of(*choices: str) -> Callable[[object], tuple[str, ...]]:

@@ -1,4 +1,4 @@
-"""Components that other packages offer through entry points."""
+"""Loads the components that other packages offer through entry points."""
 
 from collections.abc import Callable
 from importlib.metadata import entry_points
@@ -9,7 +9,7 @@ from agent_otel._config.settings import OnProblem
 
 
 def checked(setting: str, on_problem: OnProblem, make: Callable[..., Any], *args: str) -> Any:
-    """What `make` returns, or None once its error has been reported as the setting's."""
+    """Call `make`. If it raises, report the error as a problem with the setting, and return None."""
     try:
         return make(*args)
     except Exception as error:

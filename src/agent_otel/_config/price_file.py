@@ -1,4 +1,4 @@
-"""The user's own prices and aliases."""
+"""Reads the file of the user's own prices and model aliases."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -12,6 +12,8 @@ from agent_otel._model.values import number, to_json
 
 @dataclass(frozen=True)
 class PriceFile:
+    """The checked content of a price file. Its model names and aliases are in lower case."""
+
     path: str = ""
     models: Mapping[str, Price] = field(default_factory=dict)
     aliases: Mapping[str, str] = field(default_factory=dict)
@@ -21,7 +23,7 @@ class PriceFile:
 
 
 def price_file(location: object) -> PriceFile:
-    """Raises ValueError, naming the entry at fault."""
+    """Read and check a price file. Raises ValueError, naming the entry at fault."""
     document = _mapping(read_mapping(path(location)), "the file", ("models", "aliases"))
     models = {name: _price(entry, f"models.{name}") for name, entry in _by_name(document, "models").items()}
     aliases = _by_name(document, "aliases")
@@ -75,8 +77,7 @@ def _price(entry: object, where: str) -> Price:
 def _amounts(given: Mapping[str, Any], where: str) -> dict[str, float]:
     amounts = {}
     for key, value in given.items():
-        amount = None if isinstance(value, bool) else number(value)
-        if amount is None or amount < 0:
+        if isinstance(value, bool) or (amount := number(value)) is None or amount < 0:
             found = "a list or mapping" if isinstance(value, list | dict) else to_json(value)[:40]
             raise ValueError(f"{where}.{key} must be a number such as 2.5, and not below 0; found {found}")
         amounts[key] = amount

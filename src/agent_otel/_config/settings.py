@@ -1,4 +1,4 @@
-"""The table of settings: the source of the parser and of the reference page."""
+"""The table of settings, and its loader. The reference page is made from the same table."""
 
 import dataclasses
 import logging
@@ -20,6 +20,8 @@ OnProblem = Callable[[str], None]  # raises, or reports and lets the default app
 
 
 class Row(NamedTuple):
+    """One setting: its name in code, its environment variable, its parser and its line of help."""
+
     name: str
     variable: str
     parse: Callable[[object], Any]
@@ -37,6 +39,8 @@ def _row(
 
 @dataclass(frozen=True, eq=False)
 class Settings:
+    """The value of every setting, from `load`. Each field declares its own default, parser and help."""
+
     enabled: bool = _row(True, types.boolean, "`false` turns off this package alone")
     metric_prefix: str = _row("mastra", types.metric_prefix, "The first word of each catalog metric's name")
     allowed_labels: tuple[str, ...] = _row((), types.strings, "Label keys to keep although they name an id")
@@ -135,27 +139,36 @@ def load(arguments: Mapping[str, object] | None = None, on_problem: OnProblem = 
     values: dict[str, Any] = {}
     sources: dict[str, str] = {}
     for row in TABLE.values():
-        offers = (
+        candidates = (
             ("argument", row.name, arguments.get(row.name)),
             ("environment", row.variable, variable_text(row.variable)),
             ("file", f"{path}: {row.name}", from_file.get(row.name)),
         )
-        for source, spelling, raw in offers:
+        for source, spelling, raw in candidates:
             if raw is None or (row.name in values and row.name != "labels"):
                 continue
             try:
-                value = _parse_from_file(row, raw, path) if source == "file" else row.parse(raw)
+                if source == "file":
+                    value = _parse_from_file(row, raw, path)
+                else:
+                    value = row.parse(raw)
             except ValueError as error:
                 may_hold_secret = (
                     row.secret
                     or row.parse in (types.url, types.database, types.path)
                     or not isinstance(raw, str | int | os.PathLike)
                 )
-                on_problem(f"{spelling}{'' if may_hold_secret else f'={str(raw)!r}'} is not valid: {error}")
+                if not may_hold_secret:
+                    spelling += f"={str(raw)!r}"
+                on_problem(f"{spelling} is not valid: {error}")
                 continue
-            if row.name in values:  # labels merge, and there the file wins
-                value = {**values[row.name], **value} if source == "file" else {**value, **values[row.name]}
-            values[row.name], sources[row.name] = value, ", ".join(filter(None, (sources.get(row.name), source)))
+            # Only labels come here twice. They merge, and there the file wins.
+            if row.name in values and source == "file":
+                value = {**values[row.name], **value}
+            elif row.name in values:
+                value = {**value, **values[row.name]}
+            values[row.name] = value
+            sources[row.name] = ", ".join(filter(None, (sources.get(row.name), source)))
     return Settings(**values, sources=sources)
 
 
@@ -163,12 +176,15 @@ def _read_file(argument: object, on_problem: OnProblem) -> tuple[str, dict[str, 
     named = argument or variable_text(TABLE["config"].variable)
     path = files.default_config()
     try:
-        path = types.path(named) if named else path
+        if named:
+            path = types.path(named)
     except ValueError as error:
         on_problem(f"{TABLE['config'].variable} is not valid: {error}")
         return path, {}
+    if not named and not os.path.exists(path):
+        return path, {}
     try:
-        document = read_mapping(path) if named or os.path.exists(path) else {}
+        document = read_mapping(path)
     except ValueError as error:
         on_problem(f"{TABLE['config'].variable}={path!r} is not valid: {error}")
         return path, {}
@@ -195,22 +211,27 @@ def variable_text(name: str) -> str | None:
 
 
 def standard_variable(name: str, parse: Callable[[object], T], on_problem: OnProblem) -> T | None:
-    """One of OTel's own variables. A problem never quotes its value, which may hold a key."""
+    """Parse one of OTel's own variables. A problem never quotes its value, which may hold a key."""
+    if (raw := variable_text(name)) is None:
+        return None
     try:
-        return parse(raw) if (raw := variable_text(name)) else None
+        return parse(raw)
     except ValueError as error:
         on_problem(f"{name} is not valid: {error}")
         return None
 
 
 def unknown_variables() -> list[str]:
-    """Those with our prefix that are no setting. Kubernetes gives that prefix to a service named otel-agent."""
+    """The variables with our prefix that are no setting.
+
+    They need not be mistakes: Kubernetes gives that prefix to a service named otel-agent.
+    """
     known = {row.variable for row in TABLE.values()}
     return sorted(name for name in os.environ if name.upper().startswith(PREFIX) and name not in known)
 
 
 def misspelt_variables() -> list[str]:
-    """A sentence on each of those that is a near miss."""
+    """A message for each unknown variable whose name is close to a setting's."""
     ours = [row.variable.removeprefix(PREFIX) for row in TABLE.values() if row.variable.startswith(PREFIX)]
     return [
         f"{name} is no setting; did you mean {PREFIX}{nearest}?"
@@ -220,7 +241,7 @@ def misspelt_variables() -> list[str]:
 
 
 def is_enabled() -> bool:
-    """A bad value, or a bad file, is for `load` to report."""
+    """Whether this package is turned on. A bad value or file counts as on, and is left for `load` to report."""
     raw = variable_text(TABLE["enabled"].variable)
     if raw is None:
         raw = _read_file(None, lambda _problem: None)[1].get("enabled")

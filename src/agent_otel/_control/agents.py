@@ -11,7 +11,9 @@ from agent_otel._model.usage import Usage
 SignalType = Literal["pause", "resume", "kill", "direct", "connect"]
 
 
-class Received(NamedTuple):
+class ReceivedSignal(NamedTuple):
+    """A signal that this process has fetched from the store. `sequence` orders those of one agent."""
+
     sequence: int
     type: SignalType
     text: str | None
@@ -50,19 +52,22 @@ class Totals(NamedTuple):
 
 @dataclass(eq=False)
 class Agent:
-    """Changed only under the process lock."""
+    """A running agent or root workflow, with its totals and the signals that it has not taken yet.
+
+    It is changed only under the process lock.
+    """
 
     operation: Operation
     parent: "Agent | None"
     is_ours: bool  # made by our own API, so its author can give it a checkpoint
     thread: int = field(default_factory=get_ident)  # on which it began
-    running: dict[Operation, None] = field(default_factory=dict)  # beneath it, the latest last
+    running: dict[Operation, None] = field(default_factory=dict)  # the open operations within it, the latest last
     totals: Totals = Totals()
 
-    received: int = 0  # the sequence of its latest signal
-    orders: deque[Received] = field(default_factory=deque)  # pauses and resumes
-    directives: list[Received] = field(default_factory=list)
-    kills: list[Received] = field(default_factory=list)
+    last_sequence: int = 0  # the sequence of its latest signal
+    pauses_and_resumes: deque[ReceivedSignal] = field(default_factory=deque)
+    directives: list[ReceivedSignal] = field(default_factory=list)
+    kills: list[ReceivedSignal] = field(default_factory=list)
     is_paused: bool = False
     is_killed: bool = False
     peers: set[str] = field(default_factory=set)
@@ -73,10 +78,10 @@ class Agent:
 
     @property
     def has_signals(self) -> bool:
-        return bool(self.orders or self.directives or self.kills or self.is_paused or self.is_killed)
+        return bool(self.pauses_and_resumes or self.directives or self.kills or self.is_paused or self.is_killed)
 
     def lineage(self) -> "list[Agent]":
-        """Itself, then those that it runs within."""
+        """This agent, then those that it runs within, from the nearest outwards."""
         found = [self]
         while (parent := found[-1].parent) is not None:
             found.append(parent)

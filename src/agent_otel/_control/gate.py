@@ -4,7 +4,7 @@ import sys
 from collections import deque
 from threading import get_ident
 
-from agent_otel._control.agents import Agent, Received
+from agent_otel._control.agents import Agent, ReceivedSignal
 from agent_otel._control.observer import AgentsObserver
 from agent_otel._model.events import Signal
 from agent_otel._model.protocols import KILL_MESSAGE, Killed, Runtime
@@ -14,38 +14,46 @@ from agent_otel._runtime.lock import read_locked, run_locked
 
 
 class SignalGate:
+    """Holds the signals that `StoreSync` fetches until their agents reach a checkpoint."""
+
     def __init__(self, observer: AgentsObserver, configured: Runtime) -> None:
-        self._observer, self._runtime = observer, configured
+        self._observer = observer
+        self._runtime = configured
         self._reset_after_fork()
         forks.in_child_while_alive(self._reset_after_fork)
 
     def _reset_after_fork(self) -> None:
         self.has_signals = False
-        self.taken: deque[tuple[str, int]] = deque()  # of which the store does not know yet
+        self.taken: deque[tuple[str, int]] = deque()  # signals that the store does not yet show as taken
 
-    def receive(self, signals: list[tuple[str, Received]]) -> None:
+    def receive(self, signals: list[tuple[str, ReceivedSignal]]) -> None:
         run_locked(self._receive, signals)
 
-    def _receive(self, signals: list[tuple[str, Received]]) -> None:
+    def _receive(self, signals: list[tuple[str, ReceivedSignal]]) -> None:
         agents = self._observer.agents
         for agent_id, signal in signals:
-            if (agent := agents.get(agent_id)) is None or signal.sequence <= agent.received:
+            if (agent := agents.get(agent_id)) is None or signal.sequence <= agent.last_sequence:
                 continue
-            agent.received = signal.sequence
-            if signal.type == "connect":  # which asks nothing of the agent's own code
+            agent.last_sequence = signal.sequence
+            if signal.type == "connect":  # taken at once, since it needs no checkpoint
                 agent.peers |= set((signal.text or "").split()) - {agent_id}
                 self._take(agent, signal)
+            elif signal.type == "kill":
+                agent.kills.append(signal)
+            elif signal.type == "direct":
+                agent.directives.append(signal)
             else:
-                {"kill": agent.kills, "direct": agent.directives}.get(signal.type, agent.orders).append(signal)
+                agent.pauses_and_resumes.append(signal)
         self.has_signals = bool(self._observer.killed) or any(agent.has_signals for agent in agents.values())
 
     def must_wait(self, can_wait: bool, thread_is_shared: bool = False) -> bool:
-        agents = self._around_caller() or []
+        """Apply the signals of the caller's agents, and say whether one is paused. Raises `Killed` after a kill."""
+        agents = self._enclosing_agents() or []
         if not any(agent.has_signals for agent in agents):
             return False
         if thread_is_shared and not any(agent.thread == get_ident() for agent in agents):
             can_wait = False
-        run_locked(self._take_orders, agents, can_wait)
+        run_locked(self._apply_signals, agents, can_wait)
         if killed := next((agent for agent in agents if agent.is_killed), None):
             if _is_unwinding():
                 return False
@@ -53,44 +61,55 @@ class SignalGate:
         return can_wait and any(agent.is_paused for agent in agents)
 
     def take_directives(self) -> list[str]:
-        return read_locked(self._take_directives, self._around_caller() or []) or []
+        return read_locked(self._take_directives, self._enclosing_agents() or []) or []
 
     @guarded
-    def _around_caller(self) -> list[Agent]:
+    def _enclosing_agents(self) -> list[Agent]:
         agent = self._observer.agent_of(self._runtime.current_operation())
-        return agent.lineage() if agent is not None else []
+        if agent is None:
+            return []
+        return agent.lineage()
 
-    def _take_orders(self, agents: list[Agent], can_wait: bool) -> None:
+    def _apply_signals(self, agents: list[Agent], can_wait: bool) -> None:
         for agent in agents:
             # A pause that cannot be obeyed here stays, unless a resume has overtaken it.
-            while agent.orders and (can_wait or any(order.type == "resume" for order in agent.orders)):
-                order = agent.orders.popleft()
-                agent.is_paused = order.type == "pause"
-                self._take(agent, order)
+            while agent.pauses_and_resumes and (
+                can_wait or any(signal.type == "resume" for signal in agent.pauses_and_resumes)
+            ):
+                signal = agent.pauses_and_resumes.popleft()
+                agent.is_paused = signal.type == "pause"
+                self._take(agent, signal)
             while agent.kills:
-                agent.is_killed, agent.is_paused = True, False
+                agent.is_killed = True
+                agent.is_paused = False
                 self._take(agent, agent.kills.pop(0))
 
     def _take_directives(self, agents: list[Agent]) -> list[str]:
-        """Those of an agent around one of ours are its own to read. A workflow's go to whichever asks first."""
-        texts, is_near = [], True
+        """Take the directives of the enclosing agents, up to the nearest that our own API made.
+
+        Agents further out read their own. A workflow's go to whichever agent asks first.
+        """
+        texts = []
+        is_own = True
         for agent in agents:
-            if is_near or agent.operation.kind == "workflow":
-                directives, agent.directives = agent.directives, []
+            if is_own or agent.operation.kind == "workflow":
+                directives = agent.directives
+                agent.directives = []
                 for directive in directives:
                     texts.append(directive.text or "")
                     self._take(agent, directive)
-            is_near = is_near and not agent.is_ours
+            is_own = is_own and not agent.is_ours
         return texts
 
-    def _take(self, agent: Agent, signal: Received) -> None:
+    def _take(self, agent: Agent, signal: ReceivedSignal) -> None:
         self.taken.append((agent.id, signal.sequence))
         self._runtime.note_on(agent.operation, Signal(signal.type, signal.text))
 
 
 def _is_unwinding() -> bool:
-    """Clean-up in a `finally` may call tools."""
-    errors, seen = [sys.exception()], set()
+    """Whether a `Killed` is being handled. Clean-up in a `finally` may call tools, and must not be killed again."""
+    errors = [sys.exception()]
+    seen = set()
     while errors:
         if isinstance(error := errors.pop(), Killed):
             return True

@@ -16,6 +16,8 @@ _MAX_KILLED = 10_000
 
 
 class AgentsObserver(Observer):
+    """Keeps an `Agent` for each running agent, and knows which one each open operation belongs to."""
+
     def __init__(self, settings: Settings) -> None:
         self.wanted_content = content_named_by(settings.capture) & {("turn", "input")}
         self._reset_after_fork()
@@ -26,7 +28,7 @@ class AgentsObserver(Observer):
         self.finished_turns: deque[tuple[Agent, tuple[str, ...], Json]] = deque()  # with the peers that get each
         self._nearest: dict[int, Agent] = {}  # by open operation
         self.killed: OrderedDict[int, Agent] = OrderedDict()  # by ended operation, for the tasks that outlive it
-        self._by_name: dict[tuple[int, str | None], Agent] = {}  # with its run
+        self._by_name: dict[tuple[int, str | None], Agent] = {}  # by run id and agent name
         self._unpriced: dict[Operation, Agent] = {}
 
     def agent_of(self, operation: Operation | None) -> Agent | None:
@@ -35,7 +37,7 @@ class AgentsObserver(Observer):
         for key in (operation.id, operation.parent_id or 0):
             if (agent := self._nearest.get(key) or self.killed.get(key)) is not None:
                 return agent
-        # What lies between has ended, or is a framework's span that has not said what it is yet.
+        # Its parent has ended, or is a framework's span that has not been recognised yet.
         run_id = operation.run.id
         return self._by_name.get((run_id, operation.caller)) or self._nearest.get(run_id) or self.killed.get(run_id)
 
@@ -65,11 +67,11 @@ class AgentsObserver(Observer):
             if self._by_name.get(name := (operation.run.id, operation.agent)) is agent:
                 del self._by_name[name]
             agent.is_paused = False  # nobody could resume what outlives it
-            agent.orders.clear()
-        # All above can run again after an interruption. What follows must not: a turn is passed on once at most.
+            agent.pauses_and_resumes.clear()
+        # Everything above can run again after an interruption. The relay must not, so the operation is forgotten first.
         self._nearest.pop(operation.id, None)
         if agent.operation is operation and operation.session_context.turn is not None:
-            self._relay([agent], operation.session_context.turn)  # a turn around an agent is over for it
+            self._relay([agent], operation.session_context.turn)  # the agent ends within a turn, so its part is over
 
     def usage_known(self, operation: Operation) -> None:
         if (agent := self.agent_of(operation)) is not None:
@@ -92,7 +94,7 @@ class AgentsObserver(Observer):
             self._relay(_lineage(self.agent_of(where.operation)), event.session_context.turn)
 
     def _relay(self, agents: list[Agent], turn: Turn) -> None:
-        """Once to each peer of any of the agents whose turn it was."""
+        """Queue a finished turn, once for each peer that is connected to any of these agents."""
         peers = {peer for agent in agents for peer in agent.peers} - {agent.id for agent in agents}
         if peers and len(self.finished_turns) >= _MAX_RELAYED:
             health.dropped("relayed_turns")
@@ -102,4 +104,6 @@ class AgentsObserver(Observer):
 
 
 def _lineage(agent: Agent | None) -> list[Agent]:
-    return agent.lineage() if agent is not None else []
+    if agent is None:
+        return []
+    return agent.lineage()

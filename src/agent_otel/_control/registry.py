@@ -1,4 +1,4 @@
-"""The registry and its signals, as those who watch and steer see them."""
+"""Lists running agents and sends them signals, through the store. `StoreSync` is the agents' side."""
 
 import threading
 import time
@@ -26,6 +26,8 @@ OUTCOMES: dict[Outcome, str] = {
 
 @dataclass(frozen=True)
 class RunningAgent:
+    """An agent as the registry shows it: where it runs, what it is doing and what it has used."""
+
     id: str
     agent: str | None
     state: str  # `running`, `paused` or `stale`
@@ -42,12 +44,14 @@ class RunningAgent:
 
 
 class Sent(NamedTuple):
+    """Identifies a signal that was sent, so that its outcome can be looked up."""
+
     agent_id: str
     sequence: int
 
 
 def enqueue(connection: Connection, database: Database, agent_id: str, type: str, text: str | None) -> Sent | None:
-    """None where the agent has ended. Raises `StoreError` where too many wait."""
+    """Store a signal for an agent. None if the agent has ended. Raises `StoreError` if too many signals wait."""
     # This locks the agent's row, so its signals are committed in the order of their numbers.
     if not connection.run(f"UPDATE {AGENTS} SET last_signal = last_signal + 1 WHERE id = ?", (agent_id,)):
         return None
@@ -68,6 +72,8 @@ def registry_of(store: TelemetryStore) -> "Registry":
 
 
 class Registry:
+    """The running agents of every process that shares a store."""
+
     def __init__(self, database: Database) -> None:
         self._database = database
 
@@ -75,7 +81,7 @@ class Registry:
         listen(self._database, EVENTS_CHANNEL, wake, stop)
 
     def agents(self) -> list[RunningAgent]:
-        """The oldest first. A stale one's age stops at its last beat."""
+        """All registered agents, the oldest first. A stale one's age stops at its last heartbeat."""
         now = self._database.now_us
         is_live = f"COALESCE(beat_us, 0) > {now} - {STALE_US}"
         rows = self._database.rows(
@@ -87,7 +93,7 @@ class Registry:
         return [RunningAgent(*row[:5], max(row[5], 0) / 1000, *row[6:]) for row in rows]  # type: ignore[call-arg]
 
     def find(self, given: str) -> RunningAgent:
-        """By its id, the start of its id, or a name that only one live agent has."""
+        """The agent with this id, this start of an id, or a name that only one live agent has."""
         agents = self.agents()
         found = [it for it in agents if it.agent == given and it.state != "stale"]
         found = found or [it for it in agents if given and (it.id.startswith(given) or it.agent == given)]

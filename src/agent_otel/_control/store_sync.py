@@ -4,7 +4,7 @@ import threading
 import time
 
 from agent_otel._config.settings import Settings
-from agent_otel._control.agents import Agent, Received
+from agent_otel._control.agents import Agent, ReceivedSignal
 from agent_otel._control.gate import SignalGate
 from agent_otel._control.notifications import listen
 from agent_otel._control.observer import AgentsObserver
@@ -35,6 +35,8 @@ Row = tuple[object, ...]
 
 
 class StoreSync:
+    """Four times a second, writes the agents that have changed and hands new signals to the gate."""
+
     def __init__(self, database: Database, settings: Settings, observer: AgentsObserver, gate: SignalGate) -> None:
         self._database = database
         self._observer = observer
@@ -48,12 +50,14 @@ class StoreSync:
 
     def _reset_after_fork(self) -> None:
         self._written: dict[str, Row] = {}
-        self._beat_at = self._fetch_at = 0.0
+        self._next_heartbeat = self._fetch_at = 0.0
         self._is_failing = False
         self._generation = self._database.generation
         self._wake = threading.Event()
         self._stop = threading.Event()
-        self._thread = None if self._is_closed else start_thread("control", self._work)
+        self._thread: threading.Thread | None = None
+        if not self._is_closed:
+            self._thread = start_thread("control", self._work)
         if self._thread is not None:
             listen(self._database, SIGNALS_CHANNEL, self._wake.set, self._stop)
 
@@ -97,20 +101,20 @@ class StoreSync:
             WHERE process_id = ? AND taken_us IS NULL ORDER BY agent_id, sequence""",
             (process_id(),),
         )
-        self._gate.receive([(agent_id, Received(*signal)) for agent_id, *signal in rows])
+        self._gate.receive([(agent_id, ReceivedSignal(*signal)) for agent_id, *signal in rows])
         self._fetch_at = time.monotonic() + _POSTGRES_POLL_SECONDS * self._database.is_postgres
 
     def _write(self) -> None:
         if (generation := self._database.generation) != self._generation:
             self._generation = generation
-            self._beat_at = 0.0  # a beat writes every agent
-        # At one moment: an agent's end must not be written before the signal that it took.
+            self._next_heartbeat = 0.0  # a beat writes every agent
+        # Read both under one lock: an agent's end must not be written before the signal that it took.
         state = read_locked(lambda: (list(map(_state_of, self._observer.agents.values())), list(self._gate.taken)))
         if state is None:
             return
-        rows = {str(row[0]): row for row in (self._row(*agent) for agent in state[0])}
-        taken = state[1]
-        is_beat = bool(rows) and time.monotonic() >= self._beat_at
+        agents, taken = state
+        rows = {str(row[0]): row for row in (self._row(*agent) for agent in agents)}
+        is_beat = bool(rows) and time.monotonic() >= self._next_heartbeat
         changed = [row for key, row in rows.items() if is_beat or self._written.get(key) != row]
         ended = [(key,) for key in self._written.keys() - rows.keys()]
         if changed or ended or taken:
@@ -124,21 +128,22 @@ class StoreSync:
                 connection.run_many(f"DELETE FROM {AGENTS} WHERE id = ?", ended)
                 connection.run_many(f"UPDATE {SIGNALS} SET text = NULL WHERE agent_id = ?", ended)
                 if is_beat:
-                    self._sweep(connection)
+                    self._delete_expired(connection)
             self._written = rows
-            self._beat_at = time.monotonic() + BEAT_SECONDS if is_beat else self._beat_at
+            if is_beat:
+                self._next_heartbeat = time.monotonic() + BEAT_SECONDS
             for _ in taken:
                 self._gate.taken.popleft()
         self._relay_turns()
 
     def _row(self, agent: Agent, changing: Row, current: str | None) -> Row:
-        it = agent.operation
-        rows = self._row_builder
-        fixed = (agent.id, process_id(), agent.parent and agent.parent.id, it.start_ns // 1000, agent.received)
-        names = (rows.name(it.name), rows.session_id(session_of(it)))
-        return (*fixed, *names, changing[0], rows.name(current), *changing[1:])
+        operation = agent.operation
+        builder = self._row_builder
+        fixed = (agent.id, process_id(), agent.parent and agent.parent.id, operation.start_ns // 1000)
+        names = (builder.name(operation.name), builder.session_id(session_of(operation)))
+        return (*fixed, agent.last_sequence, *names, changing[0], builder.name(current), *changing[1:])
 
-    def _sweep(self, connection: Connection) -> None:
+    def _delete_expired(self, connection: Connection) -> None:
         day_ago = f"{self._database.now_us} - {DAY_US}"
         connection.run(
             f"DELETE FROM {AGENTS} WHERE process_id NOT IN (SELECT id FROM {PROCESSES} WHERE beat_us > {day_ago})"
@@ -147,9 +152,10 @@ class StoreSync:
 
     def _relay_turns(self) -> None:
         while self._observer.finished_turns:
-            agent, peers, said = self._observer.finished_turns.popleft()
+            agent, peers, turn_input = self._observer.finished_turns.popleft()
             text = f"{self._row_builder.name(agent.operation.name)} ({agent.id}) finished a turn"
-            text += "" if said is None else f": {as_text(self._redactor.value(said))}"
+            if turn_input is not None:
+                text += f": {as_text(self._redactor.value(turn_input))}"
             for peer in peers:
                 try:
                     with self._database.writing() as connection:
@@ -165,4 +171,7 @@ def _state_of(agent: Agent) -> tuple[Agent, Row, str | None]:
     current = next(reversed(agent.running), None)
     totals = (agent.totals.input_tokens, agent.totals.output_tokens, agent.totals.cost, agent.totals.unpriced_requests)
     state = "paused" if any(it.is_paused for it in agent.lineage()) else "running"
-    return agent, (state, *totals), f"{current.kind} {current.name or ''}".strip() if current else None
+    description = None
+    if current:
+        description = f"{current.kind} {current.name or ''}".strip()
+    return agent, (state, *totals), description

@@ -14,7 +14,10 @@ class StoreError(Exception):
 
 
 class UnavailableError(StoreError):
-    """For now: it is locked, full, read-only or unreachable."""
+    """The store is locked, full, read-only or unreachable, so a later try may work.
+
+    `is_lasting` marks a cause that a person must mend, such as a missing permission.
+    """
 
     def __init__(self, message: str, *, is_lasting: bool = False) -> None:
         super().__init__(message)
@@ -26,13 +29,18 @@ class MovedError(UnavailableError):
 
 
 class Schema(NamedTuple):
-    """`migrations[n]` takes format n to n + 1. One that has been released is never changed."""
+    """A named set of tables, as the migrations that build it.
+
+    `migrations[n]` takes format n to n + 1. One that has been released is never changed.
+    """
 
     name: str
     migrations: Sequence[Sequence[str]]
 
 
 class Connection(Protocol):
+    """Runs SQL within one transaction."""
+
     def run(self, sql: str, parameters: Parameters = ()) -> int:
         """Returns how many rows changed."""
 
@@ -42,15 +50,16 @@ class Connection(Protocol):
 
 
 class Database:
-    """Connects on first use, and again after a failure."""
+    """The base of `Sqlite` and `Postgres`. It connects on first use, and again after a failure."""
 
     where: str
     now_us: str  # SQL for the database's own clock, which all machines agree on
     is_postgres = False
-    generation = 0  # rises whenever the database turns out to be another one, which lacks what was written before
+    generation = 0  # rises when the database is found to have been replaced, and so lacks what was written before
 
     def __init__(self, schema: Schema, read_only: bool) -> None:
-        self._schema, self.read_only = schema, read_only
+        self._schema = schema
+        self.read_only = read_only
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[Connection]:
@@ -74,14 +83,15 @@ class Database:
     def _transaction(self, *, writes: bool) -> contextlib.AbstractContextManager[Connection]:
         raise NotImplementedError
 
-    def _steps_from(self, version: int) -> list[str]:
+    def _pending_migrations(self, version: int) -> list[str]:
         """The statements that bring a format up to date. Raises where that cannot be done."""
         newest = len(self._schema.migrations)
         if version > newest:
             raise StoreError(f"{self.where} has format {version}, and this agent-otel reads up to {newest}: upgrade it")
         if version < newest and self.read_only:
-            cause = f"has format {version}: open it for writing once, to migrate it" if version else "holds no data yet"
-            raise (StoreError if version else EmptyError)(f"{self.where} {cause}")
+            if not version:
+                raise EmptyError(f"{self.where} holds no data yet")
+            raise StoreError(f"{self.where} has format {version}: open it for writing once, to migrate it")
         return [statement for migration in self._schema.migrations[version:] for statement in migration]
 
 
@@ -90,4 +100,5 @@ class EmptyError(StoreError):
 
 
 def marks(values: Sequence[object]) -> str:
+    """One `?` placeholder for each value."""
     return ", ".join("?" * len(values))

@@ -9,6 +9,7 @@ from agent_otel._db.database import Database, Schema, StoreError
 def database_at(
     location: str, schema: Schema, settings: Settings, *, read_only: bool = False, busy_seconds: float = 10
 ) -> Database:
+    """The database at a file's path or a PostgreSQL URL. Only the driver that it needs is imported."""
     if not is_postgres_url(location):
         from agent_otel._db.sqlite import Sqlite
 

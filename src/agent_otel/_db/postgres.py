@@ -1,4 +1,4 @@
-"""PostgreSQL, through a pool."""
+"""The PostgreSQL backend, through psycopg's connection pool."""
 
 import atexit
 import contextlib
@@ -26,6 +26,8 @@ logging.getLogger("psycopg.pool").addFilter(lambda record: not is_ours() and _PO
 
 
 class _Connection:
+    """A `Connection` over psycopg, which writes its placeholders as `%s`."""
+
     def __init__(self, raw: psycopg.Connection[Any]) -> None:
         self._raw = raw
 
@@ -45,10 +47,10 @@ def _translated(sql: str) -> bytes:
 
 
 def has_own_session(raw: psycopg.Connection[Any]) -> bool:
-    """False behind a pooler such as PgBouncer, where each transaction may run in another server process.
+    """Whether the connection keeps one server process. It does not behind a pooler such as PgBouncer.
 
-    A prepared statement or a `LISTEN` would then stay behind for some other client. A pooler gives itself away by
-    announcing a process id of its own making.
+    There, a prepared statement or a `LISTEN` would stay behind for some other client. A pooler is recognised by the
+    process id that it announces, which differs from the server's.
     """
     with raw.transaction():
         return raw.execute("SELECT pg_backend_pid()").fetchall() == [(raw.info.backend_pid,)]
@@ -60,6 +62,8 @@ def _prepare_statements_if_direct(raw: psycopg.Connection[Any]) -> None:
 
 
 class Postgres(Database):
+    """A `Database` on a PostgreSQL server. It is migrated, and its pool opened, on first use."""
+
     now_us = "CAST(EXTRACT(EPOCH FROM clock_timestamp()) * 1000000 AS BIGINT)"
     is_postgres = True
 
@@ -77,31 +81,33 @@ class Postgres(Database):
         self._pool: ConnectionPool[Any] | None = None
         self._inherited: list[object] = []
         self._lock = threading.Lock()
-        forks.in_child_while_alive(self._leave_pool)
+        forks.in_child_while_alive(self._reset_after_fork)
 
-    def _leave_pool(self) -> None:
+    def _reset_after_fork(self) -> None:
         self._inherited.append(self._pool)  # its sockets are the parent's, and must not be closed from here
-        self._pool, self._lock = None, threading.Lock()
+        self._pool = None
+        self._lock = threading.Lock()
 
     def close(self) -> None:
-        pool, self._pool = self._pool, None
+        pool = self._pool
+        self._pool = None
         atexit.unregister(self.close)
         if pool is not None:
             pool.close(timeout=0)
 
     @contextlib.contextmanager
     def own_connection(self) -> Iterator[psycopg.Connection[Any]]:
-        """One outside the pool, in autocommit mode."""
-        with self._explaining(), psycopg.connect(autocommit=True, **self._options) as raw:
+        """A connection outside the pool, in autocommit mode."""
+        with self._as_store_errors(), psycopg.connect(autocommit=True, **self._options) as raw:
             yield raw
 
     @contextlib.contextmanager
     def _transaction(self, *, writes: bool) -> Iterator[Connection]:
-        with self._explaining(), self._connection() as raw:
+        with self._as_store_errors(), self._connection() as raw:
             if not writes:
                 raw.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY")
             connection = _Connection(raw)
-            self._steps_from(self._version(connection))  # a newer release may have migrated it since
+            self._pending_migrations(self._version(connection))  # raises if a newer release has migrated it
             yield connection
 
     def _connection(self) -> contextlib.AbstractContextManager[psycopg.Connection[Any]]:
@@ -113,7 +119,7 @@ class Postgres(Database):
     def _open_pool(self) -> ConnectionPool[Any]:
         with self._lock:
             if self._pool is None:
-                self._migrate()  # on a connection of its own, whose failure names the cause as the pool's would not
+                self._migrate()  # outside the pool, whose timeout would hide why a connection failed
                 smallest, largest = self._pool_size
                 self._pool = ConnectionPool(
                     kwargs=self._options,
@@ -133,7 +139,10 @@ class Postgres(Database):
             if not self.read_only:
                 connection.rows("SELECT pg_advisory_xact_lock(hashtext(?))", (_FORMATS,))
             exists = connection.rows("SELECT to_regclass(?) IS NOT NULL", (_FORMATS,))[0][0]
-            if steps := self._steps_from(self._version(connection) if exists else 0):
+            version = 0
+            if exists:
+                version = self._version(connection)
+            if steps := self._pending_migrations(version):
                 connection.run(
                     f"CREATE TABLE IF NOT EXISTS {_FORMATS} (name TEXT PRIMARY KEY, version INTEGER NOT NULL)"
                 )
@@ -152,7 +161,7 @@ class Postgres(Database):
         return int(found[0][0]) if found else 0
 
     @contextlib.contextmanager
-    def _explaining(self) -> Iterator[None]:
+    def _as_store_errors(self) -> Iterator[None]:
         try:
             yield
         except psycopg.Error as error:

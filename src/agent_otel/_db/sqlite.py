@@ -1,4 +1,4 @@
-"""SQLite, from the standard library."""
+"""The SQLite backend, from the standard library."""
 
 import contextlib
 import os
@@ -22,11 +22,13 @@ from agent_otel._db.database import (
 from agent_otel._db.sqlite_files import FileId, OpenFiles, create_if_missing
 from agent_otel._runtime import forks, log
 
-_LASTING = ("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_PERM")
-_PASSING = ("SQLITE_BUSY", "SQLITE_LOCKED", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_PROTOCOL", "SQLITE_NOMEM")
+_LASTING_ERRORS = ("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_PERM")
+_TRANSIENT_ERRORS = ("SQLITE_BUSY", "SQLITE_LOCKED", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_PROTOCOL", "SQLITE_NOMEM")
 
 
 class _Connection:
+    """A `Connection` over `sqlite3`."""
+
     def __init__(self, raw: sqlite3.Connection) -> None:
         self._raw = raw
 
@@ -41,18 +43,25 @@ class _Connection:
 
 
 class Sqlite(Database):
+    """A `Database` in a SQLite file, with one connection that threads take turns to use.
+
+    It follows the path: if the file is deleted or replaced, the next transaction opens what is there now.
+    """
+
     now_us = "CAST((julianday('now') - 2440587.5) * 86400000000 AS BIGINT)"
 
     def __init__(self, path: str, schema: Schema, *, read_only: bool, wal: bool, busy_seconds: float) -> None:
         super().__init__(schema, read_only)
-        self.where, self._wal, self._busy_seconds = path, wal, busy_seconds
+        self.where = path
+        self._wal = wal
+        self._busy_seconds = busy_seconds
         self.was_created = False
         self._raw: sqlite3.Connection | None = None
         self._files: OpenFiles | None = None  # those of the connection
         self._last_file: FileId | None = None  # None until the first connection, and once the file has gone
         self._has_connected = False
         self._lock = threading.RLock()
-        _all.add(self)
+        _databases.add(self)
         forks.install()
 
     def close(self) -> None:
@@ -85,7 +94,7 @@ class Sqlite(Database):
                     self.close()
                 raw = self._raw or self._connect()
                 raw.execute("BEGIN IMMEDIATE" if writes else "BEGIN")
-                self._steps_from(_version(raw))  # a newer release may have migrated it since
+                self._pending_migrations(_version(raw))  # raises if a newer release has migrated it
                 yield _Connection(raw)
                 raw.execute("COMMIT")
             except BaseException as error:
@@ -94,7 +103,7 @@ class Sqlite(Database):
                 if not isinstance(error, sqlite3.Error | OSError):
                     raise
                 if not has_moved:
-                    raise self._explained(error) from None
+                    raise self._as_store_error(error) from None
             else:
                 has_moved = writes and self._has_moved()
             if has_moved:
@@ -124,7 +133,7 @@ class Sqlite(Database):
         raw = self._raw = sqlite3.connect(
             uri, timeout=self._busy_seconds, isolation_level=None, check_same_thread=False, uri=True
         )
-        needs_migration = bool(self._steps_from(_version(raw)))
+        needs_migration = bool(self._pending_migrations(_version(raw)))
         raw.execute("PRAGMA cache_size = -16000")
         if not self.read_only and (needs_migration or not self._wal):
             raw.execute(f"PRAGMA journal_mode = {'WAL' if self._wal else 'DELETE'}").fetchall()
@@ -133,36 +142,39 @@ class Sqlite(Database):
             raw.execute("PRAGMA synchronous = NORMAL")
         if needs_migration:
             raw.execute("BEGIN IMMEDIATE")
-            for statement in self._steps_from(_version(raw)):  # again: another process may have been first
+            for statement in self._pending_migrations(_version(raw)):  # again: another process may have been first
                 raw.execute(statement)
             raw.execute(f"PRAGMA user_version = {len(self._schema.migrations)}")
             raw.execute("COMMIT")
         self._files.note_connected()
         return raw
 
-    def _explained(self, error: sqlite3.Error | OSError) -> StoreError:
+    def _as_store_error(self, error: sqlite3.Error | OSError) -> StoreError:
         if isinstance(error, OSError):
             is_lasting = not isinstance(error, FileNotFoundError)  # its folder may be being deleted just now
             return UnavailableError(f"{self.where} cannot be created: {error.strerror}", is_lasting=is_lasting)
-        code, message = getattr(error, "sqlite_errorname", ""), f"{self.where}: {error}"
-        if self.read_only and code.startswith(_LASTING):
+        code = getattr(error, "sqlite_errorname", "")
+        message = f"{self.where}: {error}"
+        if self.read_only and code.startswith(_LASTING_ERRORS):
             message += "; a reader needs to write in its folder too, unless OTEL_AGENT_STORE_WAL was false"
-        if code.startswith((*_LASTING, *_PASSING)):
-            return UnavailableError(message, is_lasting=code.startswith(_LASTING))
-        return StoreError(f"{self.where} is some other program's database" if "no such table" in message else message)
+        if code.startswith((*_LASTING_ERRORS, *_TRANSIENT_ERRORS)):
+            return UnavailableError(message, is_lasting=code.startswith(_LASTING_ERRORS))
+        if "no such table" in message:
+            return StoreError(f"{self.where} is some other program's database")
+        return StoreError(message)
 
 
 def _version(raw: sqlite3.Connection) -> int:
     return int(raw.execute("PRAGMA user_version").fetchall()[0][0])
 
 
-# Each is closed for a fork: a child that inherited a connection would lose rows.
-_all: weakref.WeakSet[Sqlite] = weakref.WeakSet()
+# Each database is closed before a fork: a child that inherited a connection would lose rows.
+_databases: weakref.WeakSet[Sqlite] = weakref.WeakSet()
 _forking = threading.local()
 
 
 def _close_before_fork() -> None:
-    _forking.held = sorted(_all, key=id)
+    _forking.held = sorted(_databases, key=id)
     for database in _forking.held:
         database._lock.acquire()
         database.close()

@@ -11,17 +11,23 @@ _QUIET_SECONDS = 600
 
 
 class DestinationState:
+    """Whether a destination is up or failing. `cause` is the latest failure, or None while it is up.
+
+    Each change gives one log line, one event and a change of its gauge.
+    """
+
     def __init__(self, name: str, where: str) -> None:
-        self._name, self._where = name, where
+        self._name = name
+        self._where = where
         self.cause: str | None = None
-        self._was_told = False
+        self._failure_was_logged = False
         self._latest_refusal = -float(_QUIET_SECONDS)
 
     def succeeded(self) -> None:
         health.count(health.EXPORTS, destination=self._name, outcome="ok")
         health.set_level(health.DESTINATION_UP, 1, destination=self._name)
-        if self.cause is not None and self._was_told:
-            self._tell("recovered", f"{self._name} reach {self._where} again")
+        if self.cause is not None and self._failure_was_logged:
+            self._report("recovered", f"{self._name} reach {self._where} again")
         self.cause = None
 
     def failed(self, failure: Failure) -> None:
@@ -30,15 +36,18 @@ class DestinationState:
         health.set_level(health.DESTINATION_UP, 0, destination=self._name)
         if self.cause is None:
             # A receiver that refuses every other batch must not fill the log.
-            self._was_told = not is_refusal or time.monotonic() - self._latest_refusal >= _QUIET_SECONDS
-            if self._was_told:
-                outcome = "What it refuses is dropped" if is_refusal else "They wait, and are tried again"
-                self._tell("failed", f"{self._name} do not reach {self._where}: {failure}. {outcome}", str(failure))
+            self._failure_was_logged = not is_refusal or time.monotonic() - self._latest_refusal >= _QUIET_SECONDS
+            if self._failure_was_logged:
+                if is_refusal:
+                    outcome = "What it refuses is dropped"
+                else:
+                    outcome = "They wait, and are tried again"
+                self._report("failed", f"{self._name} do not reach {self._where}: {failure}. {outcome}", str(failure))
         if is_refusal:
             self._latest_refusal = time.monotonic()
         self.cause = str(failure)
 
-    def _tell(self, change: str, message: str, cause: str | None = None) -> None:
+    def _report(self, change: str, message: str, cause: str | None = None) -> None:
         log.say(logging.WARNING, message)
         if active.runtime is not None:
             active.runtime.note(Event(f"agent_otel.destination.{change}", {"destination": self._name, "cause": cause}))

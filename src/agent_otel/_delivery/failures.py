@@ -2,17 +2,19 @@
 
 
 class Failure(Exception):
-    pass
+    """A batch was not delivered. The subclass tells the queue what to do next."""
 
 
 class Retry(Failure):
+    """A passing failure: send the batch again later, and no sooner than `after_seconds` if that is given."""
+
     def __init__(self, cause: str, after_seconds: float | None = None) -> None:
         super().__init__(cause)
         self.after_seconds = after_seconds
 
 
 class Refused(Failure):
-    """For good. `count` is how many of the batch, where the rest was taken."""
+    """A permanent failure: drop the batch. If the destination took a part of it, `count` is how many it refused."""
 
     def __init__(self, cause: str, count: int | None = None) -> None:
         super().__init__(cause)
@@ -20,7 +22,7 @@ class Refused(Failure):
 
 
 class NotFound(Refused):
-    pass
+    """The destination answered HTTP 404."""
 
 
 class Unsupported(Refused):
@@ -28,4 +30,4 @@ class Unsupported(Refused):
 
 
 class TooLarge(Failure):
-    pass
+    """The batch is too large: split it, or drop it if it is a single item."""

@@ -1,4 +1,4 @@
-"""One attempt at an HTTP request, with its failure told apart by what to do next."""
+"""Makes HTTP requests for senders, and turns each error into the `Failure` that says what to do next."""
 
 import time
 from collections.abc import Callable, Mapping
@@ -14,10 +14,12 @@ from agent_otel._runtime.threads import import_ahead
 from agent_otel._version import __version__
 
 _MAX_RESPONSE_BYTES = 65_536
-_RETRIED = (429, 502, 503, 504)
+_RETRIED_STATUSES = (429, 502, 503, 504)
 
 
 class HttpClient:
+    """A `requests` session that tries each request once. Retries are the queue's job."""
+
     def __init__(
         self,
         headers: Mapping[str, str],
@@ -50,14 +52,19 @@ class HttpClient:
                 content = next(response.iter_content(_MAX_RESPONSE_BYTES), b"")
         except OSError as error:
             raise Retry(_cause(error)) from None
-        status, answer = response.status_code, f"HTTP {response.status_code}"
+        status = response.status_code
+        answer = f"HTTP {response.status_code}"
         if 200 <= status < 300:
             return bytes(content)
-        if status in _RETRIED:
+        if status in _RETRIED_STATUSES:
             raise Retry(answer, _retry_after(response.headers.get("retry-after", "")))
-        if status in (404, 413):
-            raise NotFound(answer) if status == 404 else TooLarge(answer)
-        raise Refused(f"{answer}; check the key" if status in (401, 403) else answer)
+        if status == 404:
+            raise NotFound(answer)
+        if status == 413:
+            raise TooLarge(answer)
+        if status in (401, 403):
+            raise Refused(f"{answer}; check the key")
+        raise Refused(answer)
 
     def close(self) -> None:
         if self._session is not None:
@@ -65,11 +72,11 @@ class HttpClient:
 
 
 def _cause(error: BaseException) -> str:
-    """Not the exception's own text, which quotes the URL."""
+    """A short reason for a failed request. The exception's own text is not used, since it quotes the URL."""
     if isinstance(error, requests.Timeout):
         return "no answer in time"
-    while (beneath := error.__cause__ or error.__context__) is not None:
-        error = beneath
+    while (inner := error.__cause__ or error.__context__) is not None:
+        error = inner
     return getattr(error, "strerror", None) or type(error).__name__
 
 

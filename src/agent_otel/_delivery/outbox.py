@@ -13,6 +13,8 @@ T = TypeVar("T")
 
 
 class Outbox:
+    """Makes the delivery queues, and flushes or closes them together."""
+
     def __init__(self, exit_seconds: float) -> None:
         self._exit_seconds = exit_seconds
         self._exit_deadline: float | None = None
@@ -24,7 +26,7 @@ class Outbox:
 
     @contextlib.contextmanager
     def hurrying(self, deadline: float) -> Iterator[None]:
-        """All at once: one destination that is down must not use up the others' time."""
+        """Make every queue send at once, so that one destination that is down does not use up the others' time."""
         with contextlib.ExitStack() as stack:
             for queue in self._queues:
                 stack.enter_context(queue.hurrying(deadline))
@@ -46,7 +48,7 @@ class Outbox:
         return self._exit_deadline
 
     def close_one(self, queue: DeliveryQueue[Any]) -> None:
-        """For a provider that the application shuts down itself. During our own exit, `close` does this."""
+        """Close the queue of a provider that the application shuts down itself. At our exit, `close` does it."""
         if self._exit_deadline is None:
             self._close([queue], time.monotonic() + self._exit_seconds)
 

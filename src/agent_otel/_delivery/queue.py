@@ -25,6 +25,8 @@ _jitter = random.SystemRandom()  # the application may have seeded `random`, and
 
 
 class Limits(NamedTuple):
+    """How much a queue and one batch may hold, and how long an item may wait for its batch to fill."""
+
     items: int
     bytes: int
     batch_items: int
@@ -33,9 +35,9 @@ class Limits(NamedTuple):
 
 
 class Sender(Generic[T]):
-    """Its methods run on the queue's thread."""
+    """Delivers a queue's batches to one destination. Unless noted, its methods run on the queue's thread."""
 
-    where = ""  # for people; no secret
+    where = ""  # the destination, as log lines name it. It must hold no secret
 
     def send(self, batch: list[T]) -> None:
         """Deliver all of it, or raise a `Failure`."""
@@ -52,7 +54,10 @@ class Sender(Generic[T]):
 
 
 class DeliveryQueue(Generic[T]):
-    """`name` says what it carries, in the plural."""
+    """A bounded queue whose thread sends batches, with retries. When it is full, the oldest items are dropped.
+
+    `name` says what it carries, in the plural, for log lines and drop counts.
+    """
 
     def __init__(self, name: str, sender: Sender[T], limits: Limits) -> None:
         self.name = name
@@ -61,7 +66,7 @@ class DeliveryQueue(Generic[T]):
         self._closed = False
         self._reset_after_fork()
         forks.in_child_while_alive(self._reset_after_fork)
-        health.watch_buffer(name, self._fullness)
+        health.watch_buffer(name, self._usage)
 
     def _reset_after_fork(self) -> None:
         self.state = DestinationState(self.name, self._sender.where)
@@ -87,7 +92,7 @@ class DeliveryQueue(Generic[T]):
         self._due_at = 0.0
         self._tried_at = 0.0
         self._retry_at = 0.0
-        self._asked_to_wait_until = 0.0  # by Retry-After
+        self._retry_after_until = 0.0  # by Retry-After
         self._deadlines: list[float] = []  # of the flushes that are under way, and of the exit
 
         self._thread: threading.Thread | None = None
@@ -134,7 +139,10 @@ class DeliveryQueue(Generic[T]):
     def expect_burst(self, count: int) -> None:
         """Make room, until they have left, for many items that were held elsewhere. Bytes still bound it."""
         if count > self._limits.batch_items:
-            self._burst = self._burst + count if self._waiting else count
+            if self._waiting:
+                self._burst += count
+            else:
+                self._burst = count
             self._burst_last_number = self._last_number + count
 
     @contextlib.contextmanager
@@ -150,20 +158,22 @@ class DeliveryQueue(Generic[T]):
                 deadlines.remove(deadline)
 
     def begin_exit(self, deadline: float) -> None:
-        """The same from now on, whatever the destination has asked for."""
+        """Send at once and retry often from now until the deadline, ignoring any earlier Retry-After."""
         with self._changed:
             self._deadlines.append(deadline)
-            self._asked_to_wait_until = 0
+            self._retry_after_until = 0
             self._changed.notify_all()
 
     def flush(self, deadline: float) -> bool:
         """Whether all that was put so far has arrived, with nothing lost since the last flush."""
         with self.hurrying(deadline), self._changed:
-            target, losses_reported = self._last_number, self._losses_reported
+            target = self._last_number
+            losses_reported = self._losses_reported
             self._changed.wait_for(
-                lambda: self._oldest() > target or self._asked_to_wait_until > deadline, deadline - time.monotonic()
+                lambda: self._oldest_number() > target or self._retry_after_until > deadline,
+                deadline - time.monotonic(),
             )
-            is_done = self._oldest() > target
+            is_done = self._oldest_number() > target
             self._losses_reported = self._losses
             return is_done and self._losses == losses_reported
 
@@ -175,30 +185,43 @@ class DeliveryQueue(Generic[T]):
         target = self._last_number
         self.flush(deadline)
         with self._changed:
-            came_late = self._oldest() > target and not self._failures  # then the destination is not at fault
-            left = 0 if self._is_unsupported else len(self._waiting) + len(self._in_flight)
-            self._closed, self._bytes, self._in_flight = True, 0, []
+            put_after_flush = (
+                self._oldest_number() > target and not self._failures
+            )  # then the destination is not at fault
+            left = 0
+            if not self._is_unsupported:
+                left = len(self._waiting) + len(self._in_flight)
+            self._closed = True
+            self._bytes = 0
+            self._in_flight = []
             self._waiting.clear()
             self._changed.notify_all()
         if left:
-            health.dropped(f"{self.name}_{'after' if came_late else 'at'}_shutdown", left)
-        health.forget_buffer(self._fullness)
+            health.dropped(f"{self.name}_{'after' if put_after_flush else 'at'}_shutdown", left)
+        health.forget_buffer(self._usage)
         health.forget_level(health.DESTINATION_UP, destination=self.name)
         self._sender.left_behind(left)
         if self._thread is not None:
             self._thread.join(max(deadline - time.monotonic(), 0))
-        return 0 if came_late else left
+        if put_after_flush:
+            return 0
+        return left
 
     def share_used(self) -> float:
-        """With the batch that is being tried, which comes back if that fails. Takes no lock."""
+        """The share of the byte limit in use. Takes no lock.
+
+        It includes the batch in flight, which comes back to the queue if it fails.
+        """
         return (self._bytes + self._bytes_in_flight) / self._limits.bytes
 
-    def _fullness(self) -> tuple[int, int]:
+    def _usage(self) -> tuple[int, int]:
         return len(self._waiting) + len(self._in_flight), self._bytes
 
-    def _oldest(self) -> float:
+    def _oldest_number(self) -> float:
         entries = self._in_flight or self._waiting
-        return entries[0][0] if entries else math.inf
+        if not entries:
+            return math.inf
+        return entries[0][0]
 
     def _trim(self) -> None:
         limits = self._limits
@@ -208,21 +231,22 @@ class DeliveryQueue(Generic[T]):
             _, item, size = self._waiting[0]
             del self._waiting[0]  # not `popleft`, which is a call: see `put`
             self._bytes -= size
-            self._lose([item], "queue_full")
+            self._drop([item], "queue_full")
 
-    def _lose(self, items: list[T], reason: str) -> None:
-        self._losses += reason != "unsupported"  # the user has been told, and nothing else is amiss
+    def _drop(self, items: list[T], reason: str) -> None:
+        if reason != "unsupported":  # that has had its own warning, and does not make a flush fail
+            self._losses += 1
         health.dropped(f"{self.name}_{reason}", len(items))
         self._sender.dropped(items)
 
     def _work(self) -> None:
         while (batch := self._next_batch()) is not None:
-            failure = self._try(batch)
+            failure = self._send(batch)
             halt_if_inherited()
-            self._note_condition(failure, len(batch))
+            self._update_state(failure, len(batch))
             with self._changed:
                 if not self._closed:
-                    self._settle(batch, failure)
+                    self._finish_batch(batch, failure)
                 self._changed.notify_all()
         self._sender.close()
 
@@ -239,8 +263,11 @@ class DeliveryQueue(Generic[T]):
                     break
                 self._in_flight.append(self._waiting.popleft())
                 size += self._in_flight[-1][2]
-            self._bytes, self._bytes_in_flight = self._bytes - size, size
-            return None if self._closed else [item for _, item, _ in self._in_flight]
+            self._bytes = self._bytes - size
+            self._bytes_in_flight = size
+            if self._closed:
+                return None
+            return [item for _, item, _ in self._in_flight]
 
     def _seconds_until_due(self) -> float:
         if not self._waiting:
@@ -248,11 +275,13 @@ class DeliveryQueue(Generic[T]):
         now = time.monotonic()
         if now < max(self._deadlines, default=0):
             retry_at = min(self._retry_at, self._tried_at + _HURRIED_RETRY_SECONDS)
-            return max(retry_at, self._asked_to_wait_until) - now
+            return max(retry_at, self._retry_after_until) - now
         is_full = len(self._waiting) >= self._limits.batch_items or self._bytes >= self._batch_bytes
-        return max(self._retry_at, now if is_full or self._failures else self._due_at) - now
+        if is_full or self._failures:
+            return max(self._retry_at, now) - now
+        return max(self._retry_at, self._due_at) - now
 
-    def _try(self, batch: list[T]) -> Failure | None:
+    def _send(self, batch: list[T]) -> Failure | None:
         try:
             self._sender.send(batch)
         except Failure as failure:
@@ -264,7 +293,7 @@ class DeliveryQueue(Generic[T]):
             return Refused(f"an item could not be sent ({type(error).__name__})")
         return None
 
-    def _note_condition(self, failure: Failure | None, length: int) -> None:
+    def _update_state(self, failure: Failure | None, length: int) -> None:
         self._is_unsupported = isinstance(failure, Unsupported)
         if self._closed:
             return
@@ -277,26 +306,29 @@ class DeliveryQueue(Generic[T]):
         elif length == 1:
             self.state.failed(Refused("one is too large for it"))
 
-    def _settle(self, batch: list[T], failure: Failure | None) -> None:
-        entries, self._in_flight = self._in_flight, []
+    def _finish_batch(self, batch: list[T], failure: Failure | None) -> None:
+        """Act on the result of a send: put the batch back to be retried or split, or else let it go."""
+        entries = self._in_flight
+        self._in_flight = []
         size = self._bytes_in_flight
         self._tried_at = now = time.monotonic()
         if isinstance(failure, Retry):
             backoff = min(_FIRST_BACKOFF_SECONDS * 2 ** min(self._failures, 10), _MAX_BACKOFF_SECONDS)
-            self._asked_to_wait_until = now + min(failure.after_seconds or 0, _MAX_RETRY_AFTER_SECONDS)
-            self._retry_at = max(now + backoff * _jitter.uniform(0.8, 1), self._asked_to_wait_until)
+            self._retry_after_until = now + min(failure.after_seconds or 0, _MAX_RETRY_AFTER_SECONDS)
+            self._retry_at = max(now + backoff * _jitter.uniform(0.8, 1), self._retry_after_until)
             self._failures += 1
         elif isinstance(failure, TooLarge) and len(batch) > 1:
             self._batch_bytes = size // 2
         else:
             self._bytes_in_flight = 0
-            self._failures, self._retry_at = 0, 0
+            self._failures = 0
+            self._retry_at = 0
             if entries[-1][0] >= self._burst_last_number and len(self._waiting) <= self._limits.items:
                 self._burst = 0
             self._batch_bytes = min(self._batch_bytes * 1.1 + 1, self._limits.batch_bytes)
             if failure is not None:
                 reason = {TooLarge: "too_large", Unsupported: "unsupported"}.get(type(failure), "refused")
-                self._lose(batch[: getattr(failure, "count", None)], reason)
+                self._drop(batch[: getattr(failure, "count", None)], reason)
             return
         self._waiting.extendleft(reversed(entries))
         self._bytes += size

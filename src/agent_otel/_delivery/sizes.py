@@ -22,8 +22,10 @@ def size_of(values: Iterable[object]) -> int:
             size += _VALUE_BYTES
         elif isinstance(value, str | bytes):
             size += _VALUE_BYTES + len(value)
-        elif isinstance(value, tuple | list | Mapping):
-            size += _VALUE_BYTES + size_of(value.values() if isinstance(value, Mapping) else value)
+        elif isinstance(value, Mapping):
+            size += _VALUE_BYTES + size_of(value.values())
+        elif isinstance(value, tuple | list):
+            size += _VALUE_BYTES + size_of(value)
         else:
             size += _VALUE_BYTES
     return size

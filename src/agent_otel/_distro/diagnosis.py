@@ -30,6 +30,8 @@ _CLASSIC_HONEYCOMB_KEY = re.compile(r"[0-9a-f]{32}|hc[a-z]ic_[0-9a-z]{58}")
 
 @dataclass
 class SettingValue:
+    """A setting's value, redacted for display, and where it came from."""
+
     name: str
     value: str | None
     source: str
@@ -37,6 +39,8 @@ class SettingValue:
 
 @dataclass
 class Route:
+    """Where one signal goes, and how that destination answered. `answers` is None if that is not known."""
+
     signal: str
     exporter: str
     protocol: str | None = None
@@ -47,6 +51,8 @@ class Route:
 
 @dataclass
 class Report:
+    """All that `diagnose` found. A fault needs mending; a note is only for information."""
+
     settings: list[SettingValue] = field(default_factory=list)
     destinations: list[Route] = field(default_factory=list)
     sampler: str = ""
@@ -67,7 +73,7 @@ def diagnose() -> Report:
             report.notes.append(f"another distro sets defaults for {', '.join(added)}")
     chosen = settings.load(on_problem=report.faults.append)
     report.settings = list(_setting_values(chosen))
-    report.faults += _switches(chosen)
+    report.faults += _setup_faults(chosen)
     if unknown := settings.unknown_variables():
         report.notes.append(f"these are no settings of ours, and are ignored: {', '.join(unknown)}")
     report.sampler = Providers(chosen, report.faults.append, {}).sampler.get_description()
@@ -97,12 +103,13 @@ def _setting_values(chosen: settings.Settings) -> Iterator[SettingValue]:
             value = tuple(f"{key}={MASK if row.secret else redactor.member(key, item)}" for key, item in value.items())
         elif row.secret and value:
             value = MASK
-        shown = (
-            ",".join(value) if isinstance(value, tuple) else str(value).lower() if isinstance(value, bool) else value
-        )
-        yield SettingValue(
-            row.variable, None if shown is None else redactor.text(str(shown)), chosen.sources.get(row.name, "default")
-        )
+        if isinstance(value, tuple):
+            value = ",".join(value)
+        elif isinstance(value, bool):
+            value = str(value).lower()
+        if value is not None:
+            value = redactor.text(str(value))
+        yield SettingValue(row.variable, value, chosen.sources.get(row.name, "default"))
     listed = {row.variable for row in settings.TABLE.values()}
     for name, value in sorted(os.environ.items()):
         if name.startswith("OTEL_") and name not in listed:
@@ -110,7 +117,7 @@ def _setting_values(chosen: settings.Settings) -> Iterator[SettingValue]:
             yield SettingValue(name, MASK if is_secret else redactor.member(name, value), "environment")
 
 
-def _switches(chosen: settings.Settings) -> Iterator[str]:
+def _setup_faults(chosen: settings.Settings) -> Iterator[str]:
     if settings.sdk_is_disabled():
         yield "OTEL_SDK_DISABLED turns everything off"
     if not chosen.enabled:
@@ -126,12 +133,19 @@ def _add_destinations(report: Report, exporters: Exporters) -> None:
         failures = dict(zip((target.signal for target in targets), pool.map(_probe, targets), strict=True))
     for signal, found in exporters.destinations.items():
         for name in found.others if found else ("none",):
-            address = exporters.prometheus_address if name == "prometheus" else None
-            report.destinations.append(Route(signal, name, url=address and f"http://{address[0]}:{address[1]}/metrics"))
+            url = None
+            if name == "prometheus" and (address := exporters.prometheus_address):
+                url = f"http://{address[0]}:{address[1]}/metrics"
+            report.destinations.append(Route(signal, name, url=url))
         if (target := found.otlp) is None:
             continue
         failure = failures[signal]
-        answer = "ok" if failure is None else "takes no metrics" if isinstance(failure, Unsupported) else str(failure)
+        if failure is None:
+            answer = "ok"
+        elif isinstance(failure, Unsupported):
+            answer = "takes no metrics"
+        else:
+            answer = str(failure)
         report.destinations.append(Route(signal, "otlp", target.protocol, target.shown, failure is None, answer))
         report.faults += known_mistakes(target)
         if isinstance(failure, Unsupported):
@@ -143,8 +157,8 @@ def _add_destinations(report: Report, exporters: Exporters) -> None:
 
 
 def _add_store(report: Report, chosen: settings.Settings, exports: bool) -> None:
-    views = ObserverBuilder(chosen, exports, report.faults.append)
-    database = views.store
+    builder = ObserverBuilder(chosen, exports, report.faults.append)
+    database = builder.store
     if database is None:
         report.destinations.append(Route("store", "none"))
     else:
@@ -155,7 +169,7 @@ def _add_store(report: Report, chosen: settings.Settings, exports: bool) -> None
             lambda: database.rows("SELECT 1"),
         )
         database.close()
-    if views.chain is not None:
+    if builder.chain is not None:
         with contextlib.closing(chain_at(str(chosen.audit), chosen, read_only=True)) as chain:
             kind = "postgresql" if is_postgres_url(chain.where) else "file"
             _add_route(report, Route("audit", kind, url=chain.where), chain.last)
@@ -172,16 +186,18 @@ def _add_route(report: Report, route: Route, probe: Callable[[], object]) -> Non
     report.destinations.append(route)
     try:
         probe()
-        route.answers, route.answer = True, "ok"
+        route.answers = True
+        route.answer = "ok"
     except (EmptyError, NoChainError):
         route.answer = "not yet created"
     except (Failure, StoreError, AuditError) as error:
-        route.answers, route.answer = False, str(error)
+        route.answers = False
+        route.answer = str(error)
         report.faults.append(f"{route.signal}, by {route.exporter}: {error}")
 
 
 def _probe(target: OtlpTarget) -> Failure | None:
-    """An empty request is valid OTLP, and stores nothing."""
+    """Post an empty request, which is valid OTLP and stores nothing. Returns its failure, if any."""
     transport = transport_for(dataclasses.replace(target, timeout_seconds=min(target.timeout_seconds, _PROBE_SECONDS)))
     try:
         transport.post(b"")
@@ -193,7 +209,8 @@ def _probe(target: OtlpTarget) -> Failure | None:
 
 
 def known_mistakes(target: OtlpTarget) -> Iterator[str]:
-    parts, headers = urlsplit(target.url), target.headers
+    parts = urlsplit(target.url)
+    headers = target.headers
     if (target.protocol, parts.port) in ((GRPC, 4318), (HTTP, 4317)):
         other = HTTP if target.protocol == GRPC else GRPC
         yield f"{target.protocol} goes to port {parts.port}, which is for {other}: see OTEL_EXPORTER_OTLP_PROTOCOL"
