@@ -21,7 +21,7 @@ from agent_otel._model.events import AgentEvent, Boundary, Decision, EventContex
 from agent_otel._model.operation import Details, Kind, Operation, Run
 from agent_otel._model.session import Session, SessionContext, Turn
 from agent_otel._model.usage import Usage
-from agent_otel._store.choices import choices
+from agent_otel._store.reader import choices
 from agent_otel._store.timeline import timeline
 from agent_otel.store import TelemetryStore, open_store
 

@@ -9,10 +9,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 from agent_otel._audit import keys, records
 from agent_otel._audit.chain import Chain, chain_at
-from agent_otel._audit.purges import PurgeRules
 from agent_otel._audit.records import PURGE, AuditError, Stored
 from agent_otel._audit.replay import AuditedRun, runs_named
-from agent_otel._audit.verification import Verification, expected_head, verify_snapshot
+from agent_otel._audit.verification import PurgeRules, Verification, expected_head, verify_snapshot
 from agent_otel._config import parsers, settings
 from agent_otel._model.times import iso_time
 from agent_otel._model.values import Json

@@ -1,4 +1,15 @@
-"""The ways in which a delivery fails. A sender raises one of these; its text is shown, so it holds no secret."""
+"""The ways in which a delivery fails, and how they are reported.
+
+A sender raises a `Failure`. Its text is shown to the user, so it holds no secret.
+"""
+
+import logging
+import time
+
+from agent_otel._model.events import Event
+from agent_otel._runtime import active, health, log
+
+_QUIET_SECONDS = 600
 
 
 class Failure(Exception):
@@ -31,3 +42,46 @@ class Unsupported(Refused):
 
 class TooLarge(Failure):
     """The batch is too large: split it, or drop it if it is a single item."""
+
+
+class DestinationState:
+    """Whether a destination is up or failing. `cause` is the latest failure, or None while it is up.
+
+    Each change gives one log line, one event and a change of its gauge.
+    """
+
+    def __init__(self, name: str, where: str) -> None:
+        self._name = name
+        self._where = where
+        self.cause: str | None = None
+        self._failure_was_logged = False
+        self._latest_refusal = -float(_QUIET_SECONDS)
+
+    def succeeded(self) -> None:
+        health.count(health.EXPORTS, destination=self._name, outcome="ok")
+        health.set_level(health.DESTINATION_UP, 1, destination=self._name)
+        if self.cause is not None and self._failure_was_logged:
+            self._report("recovered", f"{self._name} reach {self._where} again")
+        self.cause = None
+
+    def failed(self, failure: Failure) -> None:
+        is_refusal = isinstance(failure, Refused)
+        health.count(health.EXPORTS, destination=self._name, outcome="refused" if is_refusal else "retry")
+        health.set_level(health.DESTINATION_UP, 0, destination=self._name)
+        if self.cause is None:
+            # A receiver that refuses every other batch must not fill the log.
+            self._failure_was_logged = not is_refusal or time.monotonic() - self._latest_refusal >= _QUIET_SECONDS
+            if self._failure_was_logged:
+                if is_refusal:
+                    outcome = "What it refuses is dropped"
+                else:
+                    outcome = "They wait, and are tried again"
+                self._report("failed", f"{self._name} do not reach {self._where}: {failure}. {outcome}", str(failure))
+        if is_refusal:
+            self._latest_refusal = time.monotonic()
+        self.cause = str(failure)
+
+    def _report(self, change: str, message: str, cause: str | None = None) -> None:
+        log.say(logging.WARNING, message)
+        if active.runtime is not None:
+            active.runtime.note(Event(f"agent_otel.destination.{change}", {"destination": self._name, "cause": cause}))

@@ -9,8 +9,7 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Generic, NamedTuple, TypeVar
 
-from agent_otel._delivery.destination_state import DestinationState
-from agent_otel._delivery.failures import Failure, Refused, Retry, TooLarge, Unsupported
+from agent_otel._delivery.failures import DestinationState, Failure, Refused, Retry, TooLarge, Unsupported
 from agent_otel._runtime import forks, health, lock, log
 from agent_otel._runtime.guard import report_bug
 from agent_otel._runtime.threads import halt_if_inherited, start_thread

@@ -1,9 +1,8 @@
 """What our own commands and pages ask of a store, beyond its public methods."""
 
 from agent_otel._db.database import EmptyError
-from agent_otel._store.choices import Choices, choices
 from agent_otel._store.entry import FACT_TYPES
-from agent_otel._store.reader import every_event, location_of, open_existing, prune
+from agent_otel._store.reader import Choices, choices, every_event, location_of, open_existing, prune
 from agent_otel._store.timeline import Bucket, timeline
 
 __all__ = [

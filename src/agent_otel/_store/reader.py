@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Self, Unpack
 
@@ -28,7 +29,7 @@ from agent_otel._store.records import (
     ToolStats,
 )
 from agent_otel._store.rows import RowBuilder
-from agent_otel._store.schema import ENTRIES, SCHEMA, SESSIONS, SHARES
+from agent_otel._store.schema import ENTRIES, FACETS, LABEL_SETS, SCHEMA, SESSIONS, SHARES
 
 _MAX_CHAIN = 1000
 _PAGE = 2000
@@ -276,3 +277,36 @@ def _resolve_time(connection: Connection, session_id: str, at: datetime | str) -
         return to_micros(at)
     except ValueError as error:
         raise ValueError(f"{error}, or the id of one of the session's events") from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choices:
+    """The values that each filter can take, for menus."""
+
+    teams: tuple[str, ...]
+    projects: tuple[str, ...]
+    profiles: tuple[str, ...]
+    models: tuple[str, ...]
+    agents: tuple[str, ...]
+    labels: tuple[str, ...]  # each `key=value`
+
+
+def choices(store: TelemetryStore, limit: int = 1000) -> Choices:
+    """The filters' values, sorted, and at most `limit` of each.
+
+    They come from the sessions, which are far fewer than the entries.
+    """
+    with store._database.reading() as connection:
+
+        def distinct(column: str, table: str, condition: str = "1 = 1") -> tuple[str, ...]:
+            sql = f"SELECT DISTINCT {column} FROM {table} WHERE {column} IS NOT NULL AND {condition} ORDER BY 1 LIMIT ?"
+            return tuple(sorted(value for (value,) in connection.rows(sql, (limit,))))  # whatever the server's locale
+
+        return Choices(
+            teams=distinct("team", SESSIONS),
+            projects=distinct("project", SESSIONS),
+            profiles=distinct("profile", SESSIONS),
+            models=distinct("value", FACETS, "facet = 'model'"),
+            agents=distinct("value", FACETS, "facet = 'agent'"),
+            labels=distinct("label", LABEL_SETS),
+        )

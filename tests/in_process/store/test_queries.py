@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from agent_otel._store.choices import choices
+from agent_otel._store.reader import choices
 from agent_otel._store.timeline import timeline
 from agent_otel.store import StoreError, open_store
 
