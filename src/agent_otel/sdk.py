@@ -28,9 +28,14 @@ class AgentSpanProcessor(SpanProcessor):
         self._pipeline = _assembly.MeteredPipeline(settings, meter_provider)
         if not settings.enabled or _settings.sdk_is_disabled():
             self._pipeline.shutdown()
+        if type(self) is AgentSpanProcessor:  # no subclass overrides the hooks, so each span can skip three calls
+            vars(self).update({hook: getattr(self._pipeline, hook) for hook in ("on_start", "_on_ending", "on_end")})
 
     def on_start(self, span: Span, parent_context: Context | None = None) -> None:
         self._pipeline.on_start(span, parent_context)
+
+    def _on_ending(self, span: Span) -> None:
+        self._pipeline._on_ending(span)
 
     def on_end(self, span: ReadableSpan) -> None:
         self._pipeline.on_end(span)

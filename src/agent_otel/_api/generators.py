@@ -87,7 +87,8 @@ class _UnstartedStream(_Stream):
 
 def follow(scope: Scope, opened: Opened, body: Any, is_owned: bool) -> Any:
     """The follower of a body whose type is in `FOLLOWERS`."""
-    stream = _UnstartedStream(scope, opened, body, is_owned)
+    stream = _Stream(scope, opened, body, is_owned)
+    stream.__class__ = _UnstartedStream  # only now, so that its finalizer never finds it half made
     follower = FOLLOWERS[type(body)](stream)
     stream.follower = weakref.ref(follower)
     return named_like(body, follower)

@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass
 from datetime import datetime
 
-from agent_otel._model.operation import Run
+from agent_otel._model.operation import Run, duration_ms
 from agent_otel._model.protocols import Runtime
 from agent_otel._model.times import from_micros
 from agent_otel._runtime import active
@@ -52,11 +52,11 @@ class RunTrace:
                 status,
                 from_micros(start_ns // 1000),
                 from_micros(end_ns // 1000),
-                latency,
+                duration_ms(start_ns, end_ns, status),
                 reads,
                 writes,
             )
-            for id, (name, kind, status, start_ns, end_ns, latency, reads, writes) in steps
+            for id, (name, kind, status, start_ns, end_ns, reads, writes) in steps
         )
 
     @property

@@ -119,5 +119,6 @@ class AuditObserver(Observer):
             self._enqueue(audit_id)
 
     def _enqueue(self, audit_id: str) -> None:
-        if (part := self._parts.pop(audit_id, None)) is not None:
+        if (part := self._parts.get(audit_id)) is not None:
             self._queue.put(part, part.size)
+            del self._parts[audit_id]  # only now, so that an interruption cannot lose it

@@ -1,8 +1,10 @@
 """The private parts of the metrics SDK. Importing this module imports no OpenTelemetry package."""
 
 import functools
+import operator
 import threading
 import time
+from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -35,31 +37,37 @@ def _consume(instrument: Any, value: float, time_ns: int, attributes: Attributes
 
 
 def record_many(histogram: "Histogram", values: Sequence[float], attributes: Attributes, context: "Context") -> None:
-    """Record values that are to be no exemplars. After the first, most skip the look-ups that take 90% of the time."""
+    """Record values that are to be no exemplars. All after the first go into the buckets at once, where they can."""
     if not values:
         return
     now = time.time_ns()
     record_at(histogram, values[0], now, attributes, context)
+    if len(values) == 1:
+        return
     aggregations = _aggregations_of(histogram, attributes) if AGGREGATIONS.works else None
     if aggregations is None:
         for value in values[1:]:
             record_at(histogram, value, now, attributes, context)
         return
-    amount = _Amount()
-    for aggregate in aggregations:
-        for amount.value in values[1:]:
-            aggregate(amount, False)
+    rising = sorted(values[1:])
+    for aggregation in aggregations:
+        _add_all(aggregation, rising)
 
 
-class _Amount:
-    """All that a bucketed aggregation reads of a measurement that is to be no exemplar."""
+def _add_all(aggregation: Any, rising: Sequence[float]) -> None:
+    """What the SDK does for one value, for many."""
+    ends = [*(bisect_right(rising, bound) for bound in aggregation._boundaries), len(rising)]
+    counts = list(map(operator.sub, ends, [0, *ends]))
+    with aggregation._lock:
+        aggregation._value = list(map(operator.add, aggregation._value or [0] * len(counts), counts))
+        aggregation._sum += sum(rising)
+        if aggregation._record_min_max:
+            aggregation._min = min(aggregation._min, rising[0])
+            aggregation._max = max(aggregation._max, rising[-1])
 
-    __slots__ = ("value",)
-    value: float
 
-
-def _aggregations_of(histogram: "Histogram", attributes: Attributes) -> list[Callable[[_Amount, bool], None]] | None:
-    """Each reader's way to add to a series that has just been recorded to.
+def _aggregations_of(histogram: "Histogram", attributes: Attributes) -> list[Any] | None:
+    """Each reader's buckets for a series that has just been recorded to.
 
     None where that is not safe: under a view that changes the series, or delta temporality, which replaces it.
     """
@@ -78,7 +86,7 @@ def _aggregations_of(histogram: "Histogram", attributes: Attributes) -> list[Cal
         return None
     if any(type(aggregation) is not _ExplicitBucketHistogramAggregation for aggregation in series):
         return None
-    return [aggregation.aggregate for aggregation in series]
+    return series
 
 
 def resource_of(provider: "MeterProvider") -> "Resource | None":
@@ -137,13 +145,12 @@ def _probe_provider() -> tuple[Any, Any]:
     return MeterProvider([reader], Resource({}), AlwaysOffExemplarFilter(), shutdown_on_exit=False), reader
 
 
-def _sum_after(name: str, record: Callable[[Any], object]) -> float:
-    """Of a new histogram with one series, whose attributes are `_PROBED`."""
+def _point_after(name: str, record: Callable[[Any], object]) -> Any:
+    """Of a new histogram with one series, whose attributes are `_PROBED`, and one bound, which is 2."""
     provider, reader = _probe_provider()
-    record(provider.get_meter(name).create_histogram(name))
-    data = reader.get_metrics_data()
-    scopes = data.resource_metrics[0].scope_metrics if data else ()
-    return sum(scope.metrics[0].data.data_points[0].sum for scope in scopes if scope.scope.name == name)
+    record(provider.get_meter(name).create_histogram(name, explicit_bucket_boundaries_advisory=[2]))
+    scopes = reader.get_metrics_data().resource_metrics[0].scope_metrics
+    return next(scope.metrics[0].data.data_points[0] for scope in scopes if scope.scope.name == name)
 
 
 _PROBED = {"key": "value"}
@@ -152,18 +159,18 @@ _PROBED = {"key": "value"}
 def _probe_measurements() -> bool:
     from opentelemetry.context import Context
 
-    return _sum_after("measurements", lambda histogram: _consume(histogram, -2, 1, _PROBED, Context())) == -2
+    point = _point_after("measurements", lambda histogram: _consume(histogram, -2, 1, _PROBED, Context()))
+    return bool(point.sum == -2)
 
 
 def _probe_aggregations() -> bool:
     def record(histogram: Any) -> None:
-        histogram.record(1, _PROBED)
-        amount = _Amount()
-        amount.value = 2
-        for aggregate in _aggregations_of(histogram, _PROBED) or ():
-            aggregate(amount, False)
+        histogram.record(2, _PROBED)
+        for aggregation in _aggregations_of(histogram, _PROBED) or ():
+            _add_all(aggregation, [1, 2, 3])
 
-    return _sum_after("aggregations", record) == 3
+    point = _point_after("aggregations", record)
+    return (point.sum, point.min, point.max, list(point.bucket_counts)) == (8, 1, 3, [3, 1])
 
 
 def _probe_storages() -> bool:
@@ -172,7 +179,7 @@ def _probe_storages() -> bool:
         _forget_measurements(_probe_provider()[0], "storages")
         histogram.record(2, _PROBED)
 
-    return _sum_after("storages", record) == 2
+    return bool(_point_after("storages", record).sum == 2)
 
 
 MEASUREMENTS = Interface(

@@ -59,7 +59,7 @@ def probe_provider() -> Any:
             return 1
 
         def generate_trace_id(self) -> int:
-            return 1
+            return 2
 
     limits = SpanLimits(8, 8, 8, 8, 8, 8, SpanLimits.UNSET, SpanLimits.UNSET)  # whatever the environment says
     return TracerProvider(ALWAYS_ON, Resource({}), False, id_generator=FixedIds(), span_limits=limits)

@@ -3,10 +3,8 @@
 Importing this module imports no OpenTelemetry package.
 """
 
-import functools
-import re
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from agent_otel._compat.probes import Interface, probe_provider
@@ -14,12 +12,12 @@ from agent_otel._compat.probes import Interface, probe_provider
 if TYPE_CHECKING:
     from opentelemetry.sdk.resources import Resource
     from opentelemetry.sdk.trace import ReadableSpan, Span
-    from opentelemetry.trace import SpanContext, SpanKind, Status
+    from opentelemetry.trace import SpanContext, SpanKind, Status, StatusCode
 
 Attributes = Mapping[str, Any]
 
-_MAX_DROPPED = 512
-_LIST_ITEM_KEY = re.compile(r"\.\d+\.")
+_HEADROOM = 123_457  # attributes; an odd number, so that a limit of the user's is not taken for a lifted one
+_MAX_LIFTED = 10_000
 _LOCK_WAIT_SECONDS = 0.05
 
 
@@ -28,6 +26,21 @@ def basics_of(span: "ReadableSpan") -> "tuple[SpanContext, SpanContext | None, s
     if FIELDS.works:
         return span._context, span._parent, span._name, span._instrumentation_scope, span._resource, span._start_time  # type: ignore[return-value]
     return span.context, span.parent, span.name, span.instrumentation_scope, span.resource, span.start_time
+
+
+def ids_of(context: "SpanContext", parent: "SpanContext | None") -> tuple[int, int, bool, int]:
+    """A span's trace id and span id, whether it is sampled, and its parent's span id or 0."""
+    if FIELDS.works:
+        return context[0], context[1], context[3] & 1 == 1, parent[1] if parent else 0
+    return context.trace_id, context.span_id, context.trace_flags.sampled, parent.span_id if parent else 0
+
+
+def ending_of(span: "ReadableSpan") -> "tuple[SpanContext, str, StatusCode, int | None, bool]":
+    """Its context, last name, status code and end, and whether it has events."""
+    if FIELDS.works:
+        events = getattr(span._events, "_dq", span._events)
+        return span._context, span._name, span._status._status_code, span._end_time, bool(events)  # type: ignore[return-value]
+    return span.context, span.name, span.status.status_code, span.end_time, bool(span.events)
 
 
 def results_of(span: "ReadableSpan") -> "tuple[SpanKind, Status, int | None]":
@@ -112,80 +125,23 @@ def add_attributes(span: "Span", attributes: Attributes) -> None:
     bounded._dict.update(attributes)
 
 
-class _WatchedStorage(dict[str, Any]):
-    """A span's attribute storage that also keeps what the SDK's limit drops. It copies and pickles as a plain dict."""
-
-    __slots__ = ("dropped",)
-    dropped: dict[str, Any] | None
-
-    def __delitem__(self, key: str) -> None:
-        if self and next(iter(self)) == key:  # at its limit, 1.45 evicts the oldest attribute
-            self.keep_dropped(key, self[key])
-        super().__delitem__(key)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (dict(self),)
-
-    def copy(self) -> "_WatchedStorage":
-        copied = _WatchedStorage(self)
-        copied.dropped = self.dropped
-        return copied
-
-    def keep_dropped(self, key: str, value: Any) -> None:
-        if _LIST_ITEM_KEY.search(key):  # one of a conversation's messages, which say nothing about the call
-            return
-        if self.dropped is None:
-            self.dropped = {}
-        if len(self.dropped) < _MAX_DROPPED or key in self.dropped:
-            self.dropped[key] = value
-
-
-@functools.cache
-def _watching_class(sdk_class: Any) -> Any:
-    """From 1.46 the SDK refuses the newest attribute instead, often the usage. Only a subclass gets to see that."""
-    if not hasattr(sdk_class(), "_dropped_logged") or not hasattr(sdk_class, "_setitem_locked"):
-        return sdk_class
-
-    class BoundedAttributes(sdk_class):  # type: ignore[misc]
-        unwatched_class = sdk_class
-
-        def _setitem_locked(self, key: str, value: Any) -> None:
-            sdk_class._setitem_locked(self, key, value)
-            if key not in self._dict:
-                self._dict.keep_dropped(key, value)
-
-    return BoundedAttributes
-
-
-def watch_limit(span: "Span") -> Attributes:
-    """As `attributes_of`, and from now on `with_dropped` also finds what the limit on attributes drops."""
-    if not STORAGE.works:
-        return attributes_of(span)
-    return _watch(span._attributes)
-
-
-def _watch(bounded: Any) -> Attributes:
-    if type(bounded._dict) is not _WatchedStorage:
-        storage = _WatchedStorage(bounded._dict)
-        storage.dropped = None
-        bounded._dict = storage
-        bounded.__class__ = _watching_class(bounded.__class__)
-    return bounded._dict
-
-
-def unwatch_limit(span: "ReadableSpan") -> None:
-    """Leave an ended span as the SDK made it."""
+def lift_limit(span: "Span") -> None:
+    """Let an open span pass its limit on attributes, which would otherwise drop its kind, model or usage."""
     bounded: Any = span._attributes if STORAGE.works else None
-    if type(getattr(bounded, "_dict", None)) is _WatchedStorage:
-        bounded.__class__ = getattr(bounded, "unwatched_class", bounded.__class__)
-        bounded._dict = dict(bounded._dict)
+    if bounded is not None and bounded.maxlen is not None and bounded.maxlen < _MAX_LIFTED:
+        bounded.maxlen += _HEADROOM
 
 
-def with_dropped(attributes: Attributes) -> Attributes:
-    """The result of `attributes_of` or `watch_limit`, with what the limit has dropped from it."""
-    if type(attributes) is _WatchedStorage and attributes.dropped:
-        return {**attributes.dropped, **attributes}
-    return attributes
+def restore_limit(span: "Span", choose: Callable[[Attributes, int], Attributes]) -> None:
+    """Undo `lift_limit`. If the span is past its limit, `choose` picks what stays. An earlier view still shows all."""
+    bounded: Any = span._attributes if STORAGE.works else None
+    if bounded is None or bounded.maxlen is None or not 0 <= bounded.maxlen - _HEADROOM < _MAX_LIFTED:
+        return
+    bounded.maxlen -= _HEADROOM
+    if len(bounded._dict) > bounded.maxlen:
+        kept = dict(choose(bounded._dict, bounded.maxlen))
+        bounded.dropped += len(bounded._dict) - len(kept)
+        bounded._dict = kept
 
 
 def _new_span() -> Any:
@@ -210,9 +166,12 @@ def _probe_fields() -> bool:
         "status",
         "end_time",
     )
+    context = span.context
     collections = (len(span._events._dq), len(span._links._dq), span._events.dropped, span._links.dropped)
     return (
         all(getattr(span, f"_{name}") == getattr(span, name) for name in names)
+        and span._status._status_code is span.status.status_code
+        and (context[0], context[1], context[3]) == (context.trace_id, context.span_id, context.trace_flags)
         and collections == (1, 0, 0, 0)
         and span._attributes.dropped == 0
         and not span._lock.locked()
@@ -220,12 +179,14 @@ def _probe_fields() -> bool:
 
 
 def _probe_storage() -> bool:
+    from opentelemetry.sdk.trace import SpanProcessor
+
     span = _new_span()
-    had_first = span._attributes._dict == {"first": 1}
-    storage = _watch(span._attributes)
-    span.set_attribute("second", 2)
+    storage = span._attributes._dict
+    span._attributes.maxlen += 1
+    span.set_attributes(dict.fromkeys("abcdefgh", 2))  # one more than the probes' limit
     span.end()
-    return had_first and storage == dict(span.attributes) == {"first": 1, "second": 2}
+    return len(storage) == 9 and storage == dict(span.attributes) and hasattr(SpanProcessor, "_on_ending")
 
 
 FIELDS = Interface("the fields of a span", _probe_fields)

@@ -38,12 +38,9 @@ def first_cost(attributes: Attributes, *keys: str) -> float | None:
 def counts_in(values: Attributes, spellings: Mapping[str, str]) -> dict[str, int]:
     """Token counts by `Usage` field. Of two spellings of a count the larger wins, as one is sometimes left at 0."""
     counts: dict[str, int] = {}
-    for key in values:
-        if (
-            key in spellings
-            and (count := token_count(values[key])) is not None
-            and count >= counts.get(spellings[key], 0)
-        ):
+    for key in spellings.keys() & values.keys():
+        count = token_count(values[key])
+        if count is not None and count >= counts.get(spellings[key], 0):
             counts[spellings[key]] = count
     return counts
 

@@ -58,6 +58,29 @@ _SIGNS_OF_A_CALL = (keys.REQUEST_MODEL, keys.RESPONSE_MODEL, keys.USAGE["input"]
 
 def read(span: SpanView, spellings: Mapping[str, str] = SPELLINGS) -> Reading | None:
     attributes = span.attributes
+    operation = attributes.get(keys.OPERATION)
+    kind = OPERATIONS.get(operation) if isinstance(operation, str) else None
+    name = None
+    if kind is not None and "litellm.provider.model" not in attributes:
+        name = first_text(attributes, *NAME_KEYS.get(kind, ()))
+    if kind is not None and name is not None:  # as the conventions have it
+        reading = describe(kind, name, attributes, spellings)
+        reading.embedding = "embedding" in str(operation)
+    elif (inferred := _infer(span, spellings)) is not None:
+        reading = inferred
+    else:
+        return None
+    if reading.name == "(merged tools)":  # ADK's summary of parallel calls, each of which has its own span
+        return None
+    if "gen_ai.request.stream" in attributes and span.scope.startswith(_OFFICIAL):
+        is_unanswered = "gen_ai.response.finish_reasons" not in attributes and reading.usage is None
+        reading.cut_short = attributes["gen_ai.request.stream"] is True and is_unanswered
+    return reading
+
+
+def _infer(span: SpanView, spellings: Mapping[str, str]) -> Reading | None:
+    """For a span that lacks its operation or its name, or whose operation cannot be trusted."""
+    attributes = span.attributes
     first_word, _, rest = span.name.partition(" ")
     operation = first_text(attributes, keys.OPERATION)
     is_call = not operation and not attributes.keys().isdisjoint(_SIGNS_OF_A_CALL)
@@ -80,12 +103,8 @@ def read(span: SpanView, spellings: Mapping[str, str] = SPELLINGS) -> Reading | 
             name = rest
         elif kind != "model":
             name = first_word
-    if name == "(merged tools)":  # ADK's summary of parallel calls, each of which has its own span
-        return None
     reading = describe(kind, name, attributes, spellings)
     reading.tentative = not operation and not is_call
-    if span.scope.startswith(_OFFICIAL) and attributes.get("gen_ai.request.stream") is True:
-        reading.cut_short = "gen_ai.response.finish_reasons" not in attributes and reading.usage is None
     reading.embedding = "embedding" in (operation or first_word)
     return reading
 
@@ -101,10 +120,13 @@ def read_by_attributes(span: SpanView) -> Reading | None:
 def describe(kind: Kind, name: str | None, attributes: Attributes, spellings: Mapping[str, str] = SPELLINGS) -> Reading:
     """A reading of a known kind and name, with all that the conventions' keys add."""
     reading = Reading(kind, name)
-    reading.session_id = first_text(attributes, keys.SESSION_ID, "gen_ai.conversation.id")
-    if kind != "agent":
+    if keys.SESSION_ID in attributes or keys.CONVERSATION_ID in attributes:
+        reading.session_id = first_text(attributes, keys.SESSION_ID, keys.CONVERSATION_ID)
+    if kind != "agent" and keys.AGENT_NAME in attributes:
         reading.agent = first_text(attributes, keys.AGENT_NAME)
-    if counts := counts_in(attributes, spellings):
+    counts = None
+    if not spellings.keys().isdisjoint(attributes.keys()):
+        counts = counts_in(attributes, spellings)
         reading.usage = usage_from(counts)
     if kind == "model" or counts:
         if kind == "model":

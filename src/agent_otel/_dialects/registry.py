@@ -15,8 +15,7 @@ def _discover() -> list[Dialect]:
 
 
 _DIALECTS = _discover()
-_BY_MARKER = [(marker, dialect) for dialect in _DIALECTS for marker in dialect.markers]
-MARKERS = frozenset(marker for marker, _ in _BY_MARKER)
+MARKERS = frozenset(marker for dialect in _DIALECTS for marker in dialect.markers)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -24,11 +23,14 @@ def for_scope(scope: str) -> Dialect | None:
     return next((dialect for dialect in _DIALECTS if scope.startswith(dialect.scopes)), None)
 
 
+@functools.lru_cache(maxsize=1024)
+def _for_markers(markers: frozenset[str]) -> Dialect | None:
+    return next((dialect for dialect in _DIALECTS if not markers.isdisjoint(dialect.markers)), None)
+
+
 def read(span: SpanView) -> Reading | None:
     """Read a span. Return None if it is no operation, or does not say so yet."""
-    if (dialect := for_scope(span.scope)) is not None:
-        return dialect.read(span)
-    for marker, dialect in _BY_MARKER:
-        if marker in span.attributes:
-            return dialect.read(span)
-    return None
+    dialect = for_scope(span.scope) or _for_markers(MARKERS.intersection(span.attributes))
+    if dialect is None:
+        return None
+    return dialect.read(span)

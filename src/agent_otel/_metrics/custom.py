@@ -57,7 +57,11 @@ class CustomMetrics:
         automatic += [("env", where.env), ("tenant", where.tenant)]
         labels = dict(self._instruments.guard.labels(automatic, proven=False))
         labels |= self._own_labels(metric, measurement.labels)
-        self._instruments.samples.add(metric.table.labelled(tuple(sorted(labels.items()))), measurement.value, where)
+        series = metric.table.labelled(tuple(sorted(labels.items())))
+        if isinstance(series, NumberSeries):
+            self._instruments.samples.add_number(series, measurement.value, where)
+        else:
+            self._instruments.samples.add(series, measurement.value, where)
 
     def _metric(self, measurement: Measurement) -> _CustomMetric | None:
         name = _prometheus_spelling(measurement.name).lower()

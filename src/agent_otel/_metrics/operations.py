@@ -1,16 +1,16 @@
 """Counts, durations, tokens and cost of operations.
 
 A signal handler's exception can interrupt a hook at any call, and the pipeline then calls that hook again. So each hook
-first finds its series, and then changes them in a last few lines that call nothing.
+first finds its series, and then changes them in a last few lines that cannot be interrupted.
 """
 
 from operator import add
 
 from agent_otel._metrics import catalog
 from agent_otel._metrics.instruments import Instruments
-from agent_otel._metrics.samples import BATCH_SIZE, HistogramSeries, Sample
+from agent_otel._metrics.samples import HistogramSeries
 from agent_otel._metrics.series import Count, folded
-from agent_otel._model.operation import Kind, Operation
+from agent_otel._model.operation import Kind, Operation, duration_ms
 from agent_otel._model.usage import Usage
 from agent_otel._runtime.health import Labels
 
@@ -39,7 +39,7 @@ class _Family:
         self._unproven: set[Labels] = set()
         self._by_names: dict[_Names, _BoundSeries] = {}
 
-    def series_of(self, operation: Operation, name: str | None, *, has_succeeded: bool) -> "_BoundSeries":
+    def series_of(self, operation: Operation, name: str | None, has_succeeded: bool) -> "_BoundSeries":
         ancestor = getattr(operation, self.ancestor_key) if self.ancestor_key else None
         names = (name, ancestor, operation.env, operation.tenant)
         series = self._by_names.get(names)
@@ -136,6 +136,7 @@ class OperationMetrics:
         self._uncounted: dict[Operation, None] = {}
         self._running: dict[Operation, _BoundSeries] = {}
         self._unpublished_tokens: dict[Labels, tuple[int, ...]] = {}  # the sums of each field of `Usage`
+        self._input_sampled: Operation | None = None  # so that a repeated hook does not add it again
 
     def started(self, operation: Operation) -> None:
         self._uncounted[operation] = None
@@ -143,7 +144,7 @@ class OperationMetrics:
     def ended(self, operation: Operation) -> None:
         status = operation.status or "ok"
         family = self._families[operation.kind]
-        series = family.series_of(operation, operation.name, has_succeeded=status == "ok")
+        series = family.series_of(operation, operation.name, status == "ok")
         is_uncounted = operation in self._uncounted
         if not is_uncounted:
             if operation not in self._running:
@@ -157,10 +158,10 @@ class OperationMetrics:
         if status == "error":
             error_type = self._instruments.guard.labels([("error_type", operation.error_type)])
             errors = family.errors.labelled(series.labels + error_type)
-        duration = operation.duration_ms
-        if len(self._samples.pending) >= BATCH_SIZE:
-            self._samples.make_room()
+        duration = duration_ms(operation.start_ns, operation.end_ns, status)
 
+        if duration is not None:
+            self._samples.add(durations, duration, operation)
         if is_uncounted:
             del self._uncounted[operation]
             started.value += 1
@@ -169,26 +170,22 @@ class OperationMetrics:
         ended.value += 1
         if errors is not None:
             errors.value += 1
-        if duration is not None:
-            self._samples.pending += ((durations, duration, operation),)
 
     def usage_known(self, operation: Operation) -> None:
         if (usage := operation.usage) is None:
             return
         series = self._model_series(operation)
-        samples: list[Sample] = []
-        if operation.kind == "model":  # another kind's usage may be that of many requests
-            tokens_in, tokens_out = series.token_histograms or series.bind_token_histograms()
-            if usage.input:
-                samples.append((tokens_in, usage.input, operation))
-            if usage.output:
-                samples.append((tokens_out, usage.output, operation))
         if len(self._unpublished_tokens) >= _MAX_CACHED:
             self._count_tokens()
         tokens = tuple(map(add, self._unpublished_tokens.get(series.labels, _NO_TOKENS), usage))
-
+        if operation.kind == "model":  # another kind's usage may be that of many requests
+            tokens_in, tokens_out = series.token_histograms or series.bind_token_histograms()
+            if usage.input and self._input_sampled is not operation:
+                self._samples.add(tokens_in, usage.input, operation)
+                self._input_sampled = operation
+            if usage.output:
+                self._samples.add(tokens_out, usage.output, operation)
         self._unpublished_tokens[series.labels] = tokens
-        self._samples.pending += samples
 
     def cost_known(self, operation: Operation) -> None:
         series = self._model_series(operation)

@@ -1,9 +1,10 @@
 """The `Operation`, into which each agent-related span is read, and the run that it belongs to."""
 
+import operator
 import os
 from collections import OrderedDict
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, cast, get_args
 
 from agent_otel._model.session import NO_SESSION, SessionContext
 from agent_otel._model.status import Status
@@ -40,8 +41,8 @@ class Details:
     wants_output: bool = False
 
 
-# Name, kind, status, start, end, latency, reads and writes. No `Operation`, which would make a cycle with its run.
-FinishedStep = tuple[str | None, Kind, Status, int, int, float | None, tuple[str, ...], tuple[str, ...]]
+# Name, kind, status, start, end, reads and writes. No `Operation`, which would make a cycle with its run.
+FinishedStep = tuple[str | None, Kind, Status, int, int, tuple[str, ...], tuple[str, ...]]
 # An operation's share of its run's steps, model calls, tool calls, input and output tokens, unpriced calls and cost.
 # Both are plain tuples, since one of each is made for every span.
 Totals = tuple[int, int, int, int, int, int, float]
@@ -49,6 +50,15 @@ NOTHING: Totals = (0, 0, 0, 0, 0, 0, 0)
 MAX_STEPS = 1000
 _NO_DETAILS = Details()
 _NO_USAGE = Usage()
+
+
+def duration_ms(start_ns: int, end_ns: int | None, status: Status | None) -> float | None:
+    """None for an operation that is running, or was abandoned at a time that we do not know."""
+    if end_ns is None or status == "abandoned":
+        return None
+    if end_ns <= start_ns:
+        return 0.0
+    return (end_ns - start_ns) / 1e6
 
 
 @dataclass(slots=True, eq=False)
@@ -83,7 +93,6 @@ class Run:
             operation.status or "ok",
             operation.start_ns,
             operation.end_ns or operation.start_ns,
-            operation.duration_ms,
             details.reads,
             details.writes,
         )
@@ -95,14 +104,18 @@ class Run:
             self.latest_steps.pop(operation.id, None)
 
     def replace(self, old: Totals, new: Totals) -> None:
-        """Correct one operation's share. This calls nothing, so no signal handler can leave it half done."""
-        self.step_count += new[0] - old[0]
-        self.model_calls += new[1] - old[1]
-        self.tool_calls += new[2] - old[2]
-        self.input_tokens += new[3] - old[3]
-        self.output_tokens += new[4] - old[4]
-        self.unpriced_calls += new[5] - old[5]
-        self.cost += new[6] - old[6]
+        """Correct one operation's share. Its last lines call nothing, so no signal handler can leave it half done."""
+        if old is not NOTHING:
+            new = cast(Totals, tuple(map(operator.sub, new, old)))
+        steps, model_calls, tool_calls, input_tokens, output_tokens, unpriced_calls, cost = new
+        self.step_count += steps
+        self.model_calls += model_calls
+        self.tool_calls += tool_calls
+        if input_tokens or output_tokens or unpriced_calls or cost:
+            self.input_tokens += input_tokens
+            self.output_tokens += output_tokens
+            self.unpriced_calls += unpriced_calls
+            self.cost += cost
 
 
 @dataclass(slots=True, eq=False)
@@ -151,11 +164,7 @@ class Operation:
 
     @property
     def duration_ms(self) -> float | None:
-        if self.end_ns is None or self.status == "abandoned":
-            return None
-        if self.end_ns <= self.start_ns:
-            return 0.0
-        return (self.end_ns - self.start_ns) / 1e6
+        return duration_ms(self.start_ns, self.end_ns, self.status)
 
     @property
     def has_usage(self) -> bool:

@@ -29,6 +29,8 @@ class Tier(NamedTuple):
     rates: tuple[float, ...]  # dollars for a million tokens, in the order of `RATES`
 
     def cost(self, usage: Usage) -> float:
+        if not any(usage[2:]):
+            return (usage.input * self.rates[0] + usage.output * self.rates[1]) / 1e6
         cached_text = usage.cache_read - usage.cached_audio - usage.cached_image
         counts = (usage.input_text, usage.output_text, cached_text, *usage[3:])
         return sum(map(operator.mul, self.rates, counts), 0.0) / 1e6

@@ -9,7 +9,7 @@ from agent_otel._dialects.base import Reading
 from agent_otel._model import keys
 from agent_otel._model.operation import Audit, AuditMode, Operation, Run
 from agent_otel._model.protocols import Observer
-from agent_otel._model.session import SessionContext, correlation_id
+from agent_otel._model.session import NO_SESSION, SessionContext, correlation_id
 from agent_otel._model.values import optional_text
 from agent_otel._pipeline.merge import take_session
 from agent_otel._pipeline.span_record import SpanRecord
@@ -53,13 +53,14 @@ class Ancestry:
         if record.tracked is not None:
             operation_id ^= _BORROWED_SPAN_MASK
         run = Run(operation_id, record.start_ns) if enclosing is None else enclosing.operation.run
-        context = record.context
-        operation = Operation(reading.kind, None, context.trace_id, record.span_id, operation_id, run, record.start_ns)
-        operation.exported = context.trace_flags.sampled
-        operation.env = self.env_of(record.resource)
-        operation.tenant = self.tenant_of(record.session_context)
-        operation.session_context = record.session_context
-        operation.session_id = record.session_context.session.id
+        operation = Operation(reading.kind, None, record.trace_id, record.span_id, operation_id, run, record.start_ns)
+        operation.exported = record.is_sampled
+        operation.env = self.latest_env if record.resource is self._latest_resource else self.env_of(record.resource)
+        operation.tenant = self._settings.team_id
+        if record.session_context is not NO_SESSION:
+            operation.tenant = self.tenant_of(record.session_context)
+            operation.session_context = record.session_context
+            operation.session_id = record.session_context.session.id
         operation.details = record.details
         tracked = TrackedOperation(operation, record, record.library, not record.parent_id)
         if enclosing is not None:

@@ -67,12 +67,12 @@ class Dispatcher:
             operation.model = operation.name or operation.model
         if self.failures_are_exported and operation.status in ("error", "refused"):
             operation.exported = True
+        hooks = self._ended
+        if operation.usage is not None or operation.reported_cost is not None:
+            hooks = self._usage_hooks(tracked) + hooks
         if tracked.stage < STARTED:
-            _advance(tracked, STARTED, self._started)
-        if operation.usage is None and operation.reported_cost is None:
-            _advance(tracked, ENDED, self._ended)
-        else:
-            _advance(tracked, ENDED, self._usage_hooks(tracked) + self._ended)
+            hooks = self._started + hooks
+        _advance(tracked, ENDED, hooks)
         tracked.results = {}
         tracked.lead = None
         operation.details = None

@@ -14,17 +14,26 @@ _OUTPUT_PARTS = ("reasoning", "output_audio", "output_image")
 
 def summarize(tracked: TrackedOperation) -> None:
     """Write what the ended spans say onto the operation."""
-    operation = tracked.operation
     if len(tracked.results) == 1:
         (result,) = tracked.results.values()
-        reading = result.reading
-        tracked.end_ns = result.end_ns
-        outcome = result.outcome
-        _take_names(tracked, reading)
-        operation.usage = reading.usage
-        operation.reported_cost = _reported_cost(reading, has_usage=reading.usage is not None)
+        take_sole_span(tracked, result.reading, result.outcome, result.end_ns)
     else:
-        outcome = _summarize_several(tracked)
+        _take_outcome(tracked, _summarize_several(tracked))
+
+
+def take_sole_span(tracked: TrackedOperation, reading: Reading, outcome: Outcome, end_ns: int) -> None:
+    """The same, for an operation that has one span."""
+    tracked.end_ns = end_ns
+    if reading.kind == "model" or reading.model or reading.session_id or reading.usage or reading.cost:
+        _take_names(tracked, reading)
+    if reading.usage is not None or reading.cost:
+        tracked.operation.usage = reading.usage
+        tracked.operation.reported_cost = reading.cost
+    _take_outcome(tracked, outcome)
+
+
+def _take_outcome(tracked: TrackedOperation, outcome: Outcome) -> None:
+    operation = tracked.operation
     if operation.refusal is not None:
         outcome = Outcome("refused")
     operation.end_ns = tracked.end_ns

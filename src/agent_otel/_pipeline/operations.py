@@ -9,17 +9,15 @@ import time
 from collections import deque
 from collections.abc import Mapping
 
-from opentelemetry.sdk.trace import ReadableSpan
-
-from agent_otel._compat.spans import results_of, with_dropped
 from agent_otel._dialects.base import Attributes, Reading
+from agent_otel._model import keys
 from agent_otel._pipeline import merge, nested
 from agent_otel._pipeline.ancestry import Ancestry, take_name
 from agent_otel._pipeline.content import copy_content
 from agent_otel._pipeline.dispatch import Dispatcher
 from agent_otel._pipeline.overlap import OverlapMatcher
 from agent_otel._pipeline.span_record import SpanRecord
-from agent_otel._pipeline.status import CANCELLED, OK, Outcome, outcome_of
+from agent_otel._pipeline.status import CANCELLED, OK, Outcome
 from agent_otel._pipeline.tracked import ENDED, KNOWN, STARTED, SpanResult, TrackedOperation
 
 _LONG_WALK = 32
@@ -40,57 +38,67 @@ class Operations:
 
     def candidate_started(self, record: SpanRecord) -> None:
         """Note another library's span that is, or may turn out to be, an operation. Needs no lock."""
+        if record.library == keys.SCOPE:
+            return
         if self.matcher is not None:
             self.matcher.open_spans.add(record)
         elif len(self.libraries) < 2:
             self.libraries.add(record.library)
 
-    def span_ended(self, record: SpanRecord, span: ReadableSpan, passing: BaseException | None) -> None:
-        """Safe to run again if it is interrupted."""
-        _, status, end_ns = results_of(span)
-        record.name = span.name
-        attributes = with_dropped(record.attributes)
-        self._end(record, attributes, outcome_of(span, status, attributes, passing), end_ns or record.start_ns)
-        record.is_done = True
-
-    def end_unfinished(self, record: SpanRecord, outcome: Outcome) -> None:
-        """For a span whose end we will never see, or were interrupted in. Safe to run again too."""
-        if not record.is_done:
-            self._end(record, dict(with_dropped(record.attributes)), outcome, time.time_ns())
-            record.is_done = True
-
-    def _end(self, record: SpanRecord, attributes: Attributes, outcome: Outcome, end_ns: int) -> None:
+    def end(self, record: SpanRecord, attributes: Attributes, outcome: Outcome, end_ns: int) -> None:
+        """Read an ended span, and end its operation if it was the last of that one's spans. Safe to run again."""
         record.has_ended = True
         if self.matcher is not None:
             self.matcher.open_spans.remove(record)
-        reading = record.read_ended(attributes)
+        reading = record.read(attributes, True)
         if reading is None:
             if record.tracked is None:
+                record.is_done = True
                 return
             reading = Reading(record.tracked.operation.kind, record.tracked.operation.name)
         if outcome.is_assumed and reading.kind == "model" and reading.usage is not None and reading.usage.output:
             outcome = OK  # the answer was whole; only its stream's clean-up was cut short
         elif reading.cut_short and outcome.status == "ok":
             outcome = CANCELLED
-        result = SpanResult(reading, outcome, record.start_ns, end_ns)
-        if reading.streamed_seconds is not None and (request := self._built_matcher().request_of(record, result)):
-            result.start_ns = request.start_ns
-            self._add_result(request, record, result)
+        if reading.streamed_seconds is not None and self._ends_stream(record, reading, outcome, end_ns):
+            record.is_done = True
             return
 
         tracked = self._operation_of(record, reading)
         if tracked.operation.kind != "model" and (reading.usage is not None or reading.cost is not None):
-            self._account_for_usage(record, tracked, result)
+            self._account_for_usage(record, tracked, SpanResult(reading, outcome, record.start_ns, end_ns))
         if self._dispatcher.wanted_content and record.details is None and tracked.stage < ENDED:
             copy_content(attributes, tracked.operation, self._dispatcher.wanted_content)
-        if reading.awaits_usage and outcome.status == "ok":
-            self._built_matcher().await_stream(tracked, record, result)
-        result.covers_several_calls = record.covers_several_calls
-        self._add_result(tracked, record, result)
+        is_sole_span = len(tracked.open_spans) == 1 and not tracked.results and tracked.inner is None
+        if is_sole_span and self.matcher is None and len(self.libraries) < 2 and not reading.awaits_usage:
+            merge.take_sole_span(tracked, reading, outcome, end_ns)
+            self._pass_on(tracked)
+            tracked.open_spans.clear()
+        else:
+            result = SpanResult(reading, outcome, record.start_ns, end_ns, record.covers_several_calls)
+            if reading.awaits_usage and outcome.status == "ok":
+                self._built_matcher().await_stream(tracked, record, result)
+            self._add_result(tracked, record, result)
+        record.is_done = True
         # The record lives on with its span, for children that start late. It need not keep these alive.
         record.parent = None
         record.details = None
         record.call_beneath = None
+
+    def end_unfinished(self, record: SpanRecord, outcome: Outcome) -> None:
+        """For a span whose end we may never see, or were interrupted in."""
+        if not record.is_done:
+            self.end(record, dict(record.attributes), outcome, time.time_ns())
+
+    def _ends_stream(self, record: SpanRecord, reading: Reading, outcome: Outcome, end_ns: int) -> bool:
+        """Give a span that brings a stream's usage to the request of that stream, if we know it."""
+        result = SpanResult(reading, outcome, record.start_ns, end_ns)
+        request = self._built_matcher().request_of(record, result)
+        if request is None:
+            return False
+        result.start_ns = request.start_ns
+        self._add_result(request, record, result)
+        return True
 
     def start_if_known(self, record: SpanRecord) -> None:
         """Tell observers that an open span's operation has started, if the span says enough by now."""
@@ -148,10 +156,11 @@ class Operations:
         enclosing = above.tracked if above is not None else None
         if reading.kind in _OVERLAPPING_KINDS and len(self.libraries) < 2:
             self.libraries.add(record.library)
+        may_repeat = enclosing is not None and (reading.chain or reading.kind in ("agent", enclosing.operation.kind))
         if reading.kind == "model":
             tracked = self._attach_call(record, reading, above, enclosing)
             nested.mark_ancestors(record, tracked)
-        elif enclosing is not None and (repeated := nested.repeated_operation(record, reading, enclosing)):
+        elif enclosing and may_repeat and (repeated := nested.repeated_operation(record, reading, enclosing)):
             tracked = self._reopened(repeated)
             nested.join(tracked, record, reading.name)
         else:
@@ -208,7 +217,11 @@ class Operations:
         merge.summarize(tracked)
         if self.matcher is not None or len(self.libraries) > 1:
             self._built_matcher().complete(tracked)
-            return
+        else:
+            self._pass_on(tracked)
+
+    def _pass_on(self, tracked: TrackedOperation) -> None:
+        """For an ended operation that can have no twin yet."""
         self._dispatcher.count(tracked)
         self._dispatcher.end(tracked)
         if tracked.operation.kind == "model":

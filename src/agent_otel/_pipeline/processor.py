@@ -12,7 +12,7 @@ from opentelemetry.sdk.trace import ReadableSpan, Span, SpanProcessor
 from opentelemetry.trace import Span as AnySpan
 from opentelemetry.trace import SpanContext, Tracer, get_current_span
 
-from agent_otel._compat.spans import has_events, is_stuck, unwatch_limit
+from agent_otel._compat.spans import ending_of, is_stuck, restore_limit
 from agent_otel._config.settings import Settings
 from agent_otel._model import content, keys, values
 from agent_otel._model.events import AgentEvent
@@ -20,13 +20,14 @@ from agent_otel._model.operation import Details, Operation
 from agent_otel._model.protocols import Observer, content_named_by
 from agent_otel._model.session import CONTEXT_KEY, SessionContext
 from agent_otel._pipeline.ancestry import Ancestry
+from agent_otel._pipeline.attribute_limit import within_limit
 from agent_otel._pipeline.content import export_content
 from agent_otel._pipeline.costs import Costs
 from agent_otel._pipeline.dispatch import Dispatcher
 from agent_otel._pipeline.events import Events, scores_on
 from agent_otel._pipeline.operations import Operations
 from agent_otel._pipeline.span_record import SpanRecord
-from agent_otel._pipeline.status import ABANDONED, CANCELLED, Outcome
+from agent_otel._pipeline.status import ABANDONED, CANCELLED, Outcome, outcome_of
 from agent_otel._pipeline.tracked import ENDED, KNOWN, STARTED
 from agent_otel._pricing import bundled
 from agent_otel._pricing.book import PriceBook
@@ -36,6 +37,7 @@ from agent_otel._runtime.lock import read_locked, run_locked
 
 _DAY_SECONDS = 86_400
 _PRICE_WAIT_SECONDS = 3
+_MAX_COLLECTED = 16  # records that wait to be forgotten, which is cheaper for several at once
 
 OpenSpans = dict[int, SpanRecord]  # by the identity of the span's context: ids repeat where `random` is seeded
 
@@ -94,7 +96,7 @@ class Pipeline(SpanProcessor):
                     return
             session = (parent_context and parent_context.get(CONTEXT_KEY)) or get_current().get(CONTEXT_KEY)
             parent = self._by_span_id.get(record.parent_id)
-            if parent is not None and parent.context.trace_id == record.context.trace_id:
+            if parent is not None and parent.trace_id == record.trace_id:
                 session = session or parent.session_context
                 if parent.library == record.library:
                     record.under_own_library = True
@@ -105,31 +107,40 @@ class Pipeline(SpanProcessor):
                 self._enter_session(span, record, session, parent)
             self._by_span_id[record.span_id] = record
             self._open[key] = record
-            if record.is_candidate and record.library != keys.SCOPE:
-                self._operations.candidate_started(record)
-            if self._collected:
+            operations = self._operations
+            if record.is_candidate and (operations.matcher is not None or record.library not in operations.libraries):
+                operations.candidate_started(record)
+            if len(self._collected) > _MAX_COLLECTED:
                 self._forget_collected()
         except Exception as error:
             report_bug(self.on_start, error)
 
+    def _on_ending(self, span: Span) -> None:
+        try:
+            restore_limit(span, within_limit)
+        except Exception as error:
+            report_bug(self._on_ending, error)
+
     def on_end(self, span: ReadableSpan) -> None:
         try:
-            key = id(span.context)
+            context, name, status_code, end_ns, has_events = ending_of(span)
+            key = id(context)
             record = self._open.get(key)
             if record is None:
                 return
-            if has_events(span):
+            if has_events:
                 for score in scores_on(span):
                     run_locked(self._events.in_span, score, record, record.context, None)
             if record.is_candidate or record.tracked is not None or record.has_markers():
                 passing = sys.exception()
-                if record.library == keys.SCOPE or id(passing) == record.handled_exception:
+                if passing is not None and (record.library == keys.SCOPE or id(passing) == record.handled_exception):
                     passing = None
-                run_locked(self._operations.span_ended, record, span, passing, attempts=2)
+                attributes = record.attributes
+                outcome = outcome_of(span, status_code, attributes, passing)
+                record.name = name
+                run_locked(self._operations.end, record, attributes, outcome, end_ns or record.start_ns, attempts=2)
             else:
                 record.has_ended = True
-                if record.is_watched:
-                    unwatch_limit(span)
             self._open.pop(key, None)  # last, so that a span that we fail on is abandoned, not lost
         except Exception as error:
             report_bug(self.on_end, error)
@@ -252,6 +263,8 @@ class Pipeline(SpanProcessor):
         self._forget_collected()
         for record in reversed(list(self._open.values())):
             self._end_unfinished(record, ABANDONED)
+            if (span := record()) is not None:
+                self._on_ending(span)
         self._open.clear()
         self._all_open[:] = [open_spans for open_spans in self._all_open if open_spans is not self._open]
         run_locked(self._operations.release_all)

@@ -9,7 +9,7 @@ from time import monotonic
 
 from opentelemetry.sdk.trace import Span
 
-from agent_otel._compat.spans import add_attributes, attributes_of, basics_of, watch_limit, with_dropped
+from agent_otel._compat.spans import add_attributes, attributes_of, basics_of, ids_of, lift_limit
 from agent_otel._dialects import registry
 from agent_otel._dialects.base import Attributes, Reading, SpanView
 from agent_otel._model.operation import Details
@@ -28,34 +28,32 @@ class SpanRecord(weakref.ref[Span]):
     """
 
     __slots__ = (
-        *("context", "span_id", "name", "library", "resource", "start_ns", "opened_at", "handled_exception"),
-        *("attributes", "is_candidate", "is_watched", "details", "has_ended", "is_done", "tracked", "_latest"),
+        *("context", "trace_id", "span_id", "is_sampled", "name", "library", "resource", "start_ns", "opened_at"),
+        *("attributes", "is_candidate", "details", "has_ended", "is_done", "tracked", "_latest"),
         *("parent_id", "parent", "session_context", "under_own_library", "has_own_children"),
-        *("has_model_beneath", "call_beneath", "wraps_call", "covers_several_calls"),
+        *("has_model_beneath", "call_beneath", "wraps_call", "covers_several_calls", "handled_exception"),
     )
 
     def __init__(self, span: Span, _on_collected: Callable[["SpanRecord"], object]) -> None:
         self.context, parent, self.name, scope, self.resource, start_ns = basics_of(span)
-        self.span_id = self.context.span_id
+        self.trace_id, self.span_id, self.is_sampled, self.parent_id = ids_of(self.context, parent)
         self.library: str = scope.name if scope else ""
         self.start_ns = start_ns or 0
         self.opened_at = monotonic()  # by our own clock: libraries backdate their spans
         self.handled_exception = id(exception())  # of the one, or None, that was being handled as it started
 
         # A candidate is an operation, or comes from a library that may say so later. A span with no attributes yet
-        # could be anything, so its limit is watched too, until it ends. Any other span is left untouched.
+        # could be anything, so its limit is lifted too, until it ends. Any other span is left untouched.
         self.attributes = attributes_of(span)
         self.is_candidate = not registry.MARKERS.isdisjoint(self.attributes) or bool(registry.for_scope(self.library))
-        self.is_watched = self.is_candidate or not self.attributes
-        if self.is_watched:
-            self.attributes = watch_limit(span)
+        if self.is_candidate or not self.attributes:
+            lift_limit(span)
         self.details: Details | None = None  # from our own API
         self.has_ended = False
         self.is_done = False  # all the work on its end is over, and no interruption has cut it short
         self.tracked: TrackedOperation | None = None
         self._latest: tuple[object, Reading | None] = (None, None)  # of the open span, with its `_version()`
 
-        self.parent_id = parent.span_id if parent else 0
         self.parent: SpanRecord | None = None  # the nearest ancestor that may matter
         self.session_context: SessionContext = NO_SESSION
         self.under_own_library = False  # the same library made its parent
@@ -69,16 +67,29 @@ class SpanRecord(weakref.ref[Span]):
 
     def has_markers(self) -> bool:
         """Whether it has an attribute that some dialect reads."""
-        return not registry.MARKERS.isdisjoint(with_dropped(self.attributes))
+        return not registry.MARKERS.isdisjoint(self.attributes)
 
-    def read_ended(self, attributes: Attributes) -> Reading | None:
-        return self._read(SpanView(encodable(self.name), self.library, attributes, self.under_own_library, True))
+    def read(self, attributes: Attributes, has_ended: bool) -> Reading | None:
+        """What a dialect makes of the span."""
+        name = self.name
+        try:
+            if not name.isascii() or "\0" in name:
+                name = encodable(name)
+            reading = registry.read(SpanView(name, self.library, attributes, self.under_own_library, has_ended))
+        except Exception as error:
+            report_bug(registry.read, error)
+            return None
+        if reading is not None and reading.source is not None:
+            self.library = reading.source
+        return reading
 
     def read_open(self) -> Reading | None:
         """What the span says so far. It is read again only when it has gained attributes or a new name."""
         version = self._version()
         if version != self._latest[0]:
-            reading = self._read(self._open_view()) if self.is_candidate or self.has_markers() else None
+            reading = None
+            if self.is_candidate or self.has_markers():
+                reading = self.read(self._open_attributes(), has_ended=False)
             self._latest = (version, reading)
         return self._latest[1]
 
@@ -98,7 +109,8 @@ class SpanRecord(weakref.ref[Span]):
         dialect = registry.for_scope(self.library)
         if dialect is None or dialect.guess is None:
             return None
-        return dialect.guess(self._open_view(), agent_beneath)
+        view = SpanView(encodable(self.name), self.library, self._open_attributes(), self.under_own_library)
+        return dialect.guess(view, agent_beneath)
 
     def stamp(self, attributes: Attributes) -> None:
         if (span := self()) is not None:
@@ -110,19 +122,8 @@ class SpanRecord(weakref.ref[Span]):
         self.name = span.name
         return self.name, len(self.attributes), span.dropped_attributes
 
-    def _open_view(self) -> SpanView:
-        attributes = _without_usage(dict(with_dropped(self.attributes)))  # a copy: another thread may be writing
-        return SpanView(encodable(self.name), self.library, attributes, self.under_own_library)
-
-    def _read(self, view: SpanView) -> Reading | None:
-        try:
-            reading = registry.read(view)
-        except Exception as error:
-            report_bug(registry.read, error)
-            return None
-        if reading is not None and reading.source is not None:
-            self.library = reading.source
-        return reading
+    def _open_attributes(self) -> Attributes:
+        return _without_usage(dict(self.attributes))  # a copy: another thread may be writing
 
 
 def entity_name(span_name: str, library: str, attributes: Attributes) -> str | None:
@@ -137,6 +138,8 @@ def entity_name(span_name: str, library: str, attributes: Attributes) -> str | N
 
 def _without_usage(attributes: Attributes) -> Attributes:
     """Usage is read once, at a span's end, or a bad count would be reported more than once."""
+    if not any(map(_is_usage_key, attributes)):
+        return attributes
     return {key: value for key, value in attributes.items() if not _is_usage_key(key)}
 
 

@@ -4,10 +4,9 @@ import sys
 from typing import NamedTuple
 
 from opentelemetry.sdk.trace import ReadableSpan
-from opentelemetry.trace import Status as SpanStatus
 from opentelemetry.trace import StatusCode
 
-from agent_otel._compat.spans import attributes_of, with_dropped
+from agent_otel._compat.spans import attributes_of
 from agent_otel._dialects import quirks
 from agent_otel._dialects.base import Attributes
 from agent_otel._dialects.fields import first_text
@@ -34,17 +33,14 @@ CANCELLED = Outcome("cancelled")
 ABANDONED = Outcome("abandoned")
 
 
-def outcome_of(
-    span: ReadableSpan, status: SpanStatus, attributes: Attributes, passing: BaseException | None
-) -> Outcome:
+def outcome_of(span: ReadableSpan, code: StatusCode, attributes: Attributes, passing: BaseException | None) -> Outcome:
     """`passing` is the exception that was being raised as the span ended. The SDK records no cancellation."""
-    code = status.status_code
     if code is _UNSET and passing is None and keys.STATUS not in attributes and quirks.LEVEL_KEY not in attributes:
         return OK
     declared = attributes.get(keys.STATUS)
     if declared is not None and declared != "error" and declared in STATUSES:
         return Outcome(declared)
-    if quirks.is_stream_left_early(status):
+    if quirks.is_stream_left_early(span.status):
         return CANCELLED
     if code is StatusCode.ERROR or (code is _UNSET and quirks.has_error_level(attributes)):
         return _outcome_of_error(span, attributes, passing)
@@ -77,5 +73,5 @@ def _outcome_of_error(span: ReadableSpan, attributes: Attributes, passing: BaseE
 
 def has_failed(span: ReadableSpan) -> bool:
     """Whether it ended in an error or a refusal. Sampling asks this, so that it agrees with the metrics."""
-    attributes = with_dropped(attributes_of(span))
-    return outcome_of(span, span.status, attributes, sys.exception()).status in ("error", "refused")
+    attributes = attributes_of(span)
+    return outcome_of(span, span.status.status_code, attributes, sys.exception()).status in ("error", "refused")

@@ -7,7 +7,7 @@ from typing import Any
 
 from opentelemetry.sdk.trace import ReadableSpan
 
-from agent_otel._compat.spans import attributes_of, with_dropped
+from agent_otel._compat.spans import attributes_of
 from agent_otel._config.settings import Settings
 
 EntityName = Callable[[str, str, Mapping[str, Any]], str | None]  # of a span's name, scope and attributes
@@ -44,4 +44,4 @@ class KeepRules:
         if not self.has_globs:
             return False
         scope = span.instrumentation_scope
-        return self.matches(span.name, scope.name if scope else "", with_dropped(attributes_of(span)))
+        return self.matches(span.name, scope.name if scope else "", attributes_of(span))

@@ -56,14 +56,14 @@ def test_without_an_interface_the_numbers_still_arrive(in_process, receiver, mon
     assert (receiver.total("mastra.model.duration.ms"), len(receiver.spans)) == (3, 4)
 
 
-def test_a_watched_span_remembers_what_its_limit_drops():
+def test_a_span_may_pass_its_limit_until_that_is_restored():
     provider = TracerProvider(span_limits=SpanLimits(max_span_attributes=2), shutdown_on_exit=False)
     span = provider.get_tracer("t").start_span("s", attributes={"a": 1})
-    live = private_spans.watch_limit(span)
+    live = private_spans.attributes_of(span)
+    private_spans.lift_limit(span)
     span.set_attributes({"b": 2, "c": 3})
-    span.set_attribute("b", 4)
-    assert (len(span.attributes), span.dropped_attributes) == (2, 1)
-    assert private_spans.with_dropped(live) == {"a": 1, "b": 4, "c": 3}
+    private_spans.restore_limit(span, lambda attributes, limit: dict(list(attributes.items())[-limit:]))
+    assert (dict(span.attributes), span.dropped_attributes, live) == ({"b": 2, "c": 3}, 1, {"a": 1, "b": 2, "c": 3})
     assert not private_spans.has_events(span)
     span.add_event("e")
     assert private_spans.has_events(span)
@@ -188,7 +188,7 @@ def test_spans_copy_and_pickle_as_the_sdks_do(harness, action, attributes):
 
 def test_a_span_that_is_not_agent_related_is_left_untouched(harness):
     def parts(span):
-        return vars(span).keys(), type(span._attributes), type(span._attributes._dict), dict(span.attributes)
+        return vars(span).keys(), type(span._attributes), span._attributes.maxlen, dict(span.attributes)
 
     stock = TracerProvider(shutdown_on_exit=False).get_tracer("t").start_span("s", attributes={"http.route": "/"})
     span = harness.start({"http.route": "/"})
@@ -196,3 +196,28 @@ def test_a_span_that_is_not_agent_related_is_left_untouched(harness):
     span.end()
     stock.end()
     assert parts(span) == parts(stock)
+
+
+def test_a_span_that_starts_blank_and_is_not_agent_related_loses_what_the_sdk_would_drop(harness):
+    spans = [TracerProvider(shutdown_on_exit=False).get_tracer("t").start_span("s"), harness.start()]
+    for span in spans:
+        span.set_attributes({f"key{number}": number for number in range(200)})
+        span.end()
+    stock, ours = ((dict(span.attributes), span.dropped_attributes) for span in spans)
+    assert stock == ours
+
+
+@pytest.mark.parametrize("order", [iter, reversed])
+def test_a_long_chat_is_exported_with_all_but_its_earliest_messages(exporting, order):
+    harness = exporting()
+    about = {"openinference.span.kind": "LLM", "llm.model_name": "gpt-4o", "session.id": "s", "app.region": "eu"}
+    answer = {"llm.output_messages.0.message.content": "yes", "llm.token_count.prompt": 1000}
+    span = harness.start()
+    span.set_attributes(about)
+    span.set_attributes({f"llm.input_messages.{number}.message.content": "hi" for number in order(range(200))})
+    span.set_attributes(answer)
+    span.end()
+    (exported,) = harness.exported()
+    latest = {f"llm.input_messages.{number}.message.content": "hi" for number in range(78, 200)}
+    assert (dict(exported.attributes), exported.dropped_attributes) == (about | latest | answer, 78)
+    assert harness.collect().total("model.input.tokens", model="gpt-4o") == 1000

@@ -101,7 +101,7 @@ def test_a_span_that_gains_200_attributes_is_still_understood(harness, named_at_
         span.set_attribute(f"filler{index}", index)
     span.set_attribute("gen_ai.usage.output_tokens", 3)
     span.end()
-    assert ("gen_ai.request.model" in span.attributes) != ("gen_ai.usage.output_tokens" in span.attributes)
+    assert (len(span.attributes), span.attributes["gen_ai.request.model"]) == (128, "m")
     collection = harness.collect()
     assert (collection.total("model.input.tokens", model="m"), collection.total("model.output.tokens")) == (7, 3)
 
