@@ -135,7 +135,7 @@ class Traffic:
     def _note(self, fact: AgentEvent, scope: SessionContext, within: Operation | None = None) -> None:
         trace_id, span_id = (within.trace_id, within.span_id) if within else (0, 0)
         occasion = EventContext(within, scope, None, None, trace_id, span_id, False, self._now_ns)
-        self._script.append(functools.partial(self._observer.noted, fact, occasion))
+        self._script.append(functools.partial(self._observer.event_occurred, fact, occasion))
 
     def _id(self) -> str:
         return f"{self._random.getrandbits(64):016x}"

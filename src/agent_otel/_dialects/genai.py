@@ -26,6 +26,7 @@ OPERATIONS: dict[str, Kind] = {
     **dict.fromkeys(("completion", "acompletion", "atext_completion", "embedding", "aembedding"), "model"),
     **dict.fromkeys(("responses", "aresponses", "anthropic_messages", "agenerate_content"), "model"),
 }
+_EMBEDDINGS = ("embeddings", "embedding", "aembedding")
 NAME_KEYS: dict[Kind, tuple[str, ...]] = {
     "workflow": (keys.WORKFLOW_NAME, keys.AGENT_NAME),
     "agent": (keys.AGENT_NAME,),
@@ -51,6 +52,7 @@ _OTHER_SPELLINGS = {
 SPELLINGS = {key: field for field, key in keys.USAGE.items()} | {
     f"gen_ai.usage.{spelling}": field for field, spellings in _OTHER_SPELLINGS.items() for spelling in spellings
 }
+_USAGE_KEYS = frozenset(SPELLINGS)
 _COST_KEYS = ("operation.cost", "gen_ai.usage.cost", "gen_ai.cost.total_cost", "litellm.cost.total", "llm.cost.total")
 _OFFICIAL = "opentelemetry.instrumentation.genai."
 _SIGNS_OF_A_CALL = (keys.REQUEST_MODEL, keys.RESPONSE_MODEL, keys.USAGE["input"], "gen_ai.usage.prompt_tokens")
@@ -65,7 +67,7 @@ def read(span: SpanView, spellings: Mapping[str, str] = SPELLINGS) -> Reading | 
         name = first_text(attributes, *NAME_KEYS.get(kind, ()))
     if kind is not None and name is not None:  # as the conventions have it
         reading = describe(kind, name, attributes, spellings)
-        reading.embedding = "embedding" in str(operation)
+        reading.embedding = operation in _EMBEDDINGS
     elif (inferred := _infer(span, spellings)) is not None:
         reading = inferred
     else:
@@ -125,7 +127,7 @@ def describe(kind: Kind, name: str | None, attributes: Attributes, spellings: Ma
     if kind != "agent" and keys.AGENT_NAME in attributes:
         reading.agent = first_text(attributes, keys.AGENT_NAME)
     counts = None
-    if not spellings.keys().isdisjoint(attributes.keys()):
+    if spellings is not SPELLINGS or not _USAGE_KEYS.isdisjoint(attributes):
         counts = counts_in(attributes, spellings)
         reading.usage = usage_from(counts)
     if kind == "model" or counts:

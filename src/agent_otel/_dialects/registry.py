@@ -15,7 +15,11 @@ def _discover() -> list[Dialect]:
 
 
 _DIALECTS = _discover()
-MARKERS = frozenset(marker for dialect in _DIALECTS for marker in dialect.markers)
+_BY_MARKERS = [(frozenset(dialect.markers), dialect) for dialect in _DIALECTS if dialect.markers]
+MARKERS = frozenset[str]().union(*(markers for markers, _ in _BY_MARKERS))
+# The last dialect reads the GenAI conventions, and so most spans. One test rules out all the others.
+_LAST_ONLY = _BY_MARKERS[-1:]
+_EARLIER_MARKERS = frozenset[str]().union(*(markers for markers, _ in _BY_MARKERS[:-1]))
 
 
 @functools.lru_cache(maxsize=1024)
@@ -23,14 +27,11 @@ def for_scope(scope: str) -> Dialect | None:
     return next((dialect for dialect in _DIALECTS if scope.startswith(dialect.scopes)), None)
 
 
-@functools.lru_cache(maxsize=1024)
-def _for_markers(markers: frozenset[str]) -> Dialect | None:
-    return next((dialect for dialect in _DIALECTS if not markers.isdisjoint(dialect.markers)), None)
-
-
 def read(span: SpanView) -> Reading | None:
     """Read a span. Return None if it is no operation, or does not say so yet."""
-    dialect = for_scope(span.scope) or _for_markers(MARKERS.intersection(span.attributes))
-    if dialect is None:
-        return None
-    return dialect.read(span)
+    if (dialect := for_scope(span.scope)) is not None:
+        return dialect.read(span)
+    for markers, dialect in _LAST_ONLY if _EARLIER_MARKERS.isdisjoint(span.attributes) else _BY_MARKERS:
+        if not markers.isdisjoint(span.attributes):
+            return dialect.read(span)
+    return None

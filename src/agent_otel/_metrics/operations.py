@@ -1,9 +1,11 @@
 """Counts, durations, tokens and cost of operations.
 
-A signal handler's exception can interrupt a hook at any call, and the pipeline then calls that hook again. So each hook
+A signal handler's exception can interrupt the counting at any call, and that step is then taken again. So each step
 first finds its series, and then changes them in a last few lines that cannot be interrupted.
 """
 
+from collections import deque
+from collections.abc import Callable
 from operator import add
 
 from agent_otel._metrics import catalog
@@ -12,6 +14,7 @@ from agent_otel._metrics.samples import HistogramSeries
 from agent_otel._metrics.series import Count, folded
 from agent_otel._model.operation import Kind, Operation, duration_ms
 from agent_otel._model.usage import Usage
+from agent_otel._runtime.guard import report_bug
 from agent_otel._runtime.health import Labels
 
 # An operation must end under the labels that it started with, so room is kept for statuses that have yet to occur.
@@ -19,6 +22,7 @@ _SERIES_OPEN_TO_NEW_NAMES = 1500
 _SERIES_OPEN_TO_NEW_STATUSES = 1800
 _MAX_UNPROVEN = 400  # sets of labels that have never succeeded
 _MAX_CACHED = 20_000
+_MAX_BACKLOG = 128
 _NO_TOKENS = tuple(Usage())
 
 _Names = tuple[str | None, str | None, str | None, str | None]  # its own, its ancestor's, the env and the tenant
@@ -122,6 +126,7 @@ class OperationMetrics:
     """The hooks that count operations.
 
     A start is counted at the next collection, or at the end: by then we know whether a new name deserves a series.
+    The rest waits in a short backlog, since counting a hundred operations together takes half the CPU.
     """
 
     def __init__(self, instruments: Instruments) -> None:
@@ -133,15 +138,42 @@ class OperationMetrics:
         self._families: dict[Kind, _Family] = {
             kind: _Family(self._instruments, metrics) for kind, metrics in catalog.FAMILIES.items()
         }
+        self._backlog: deque[tuple[Callable[[OperationMetrics, Operation], None], Operation]] = deque()
         self._uncounted: dict[Operation, None] = {}
         self._running: dict[Operation, _BoundSeries] = {}
-        self._unpublished_tokens: dict[Labels, tuple[int, ...]] = {}  # the sums of each field of `Usage`
+        self._unpublished_tokens: dict[_BoundSeries, tuple[int, ...]] = {}  # the sums of each field of `Usage`
         self._input_sampled: Operation | None = None  # so that a repeated hook does not add it again
 
     def started(self, operation: Operation) -> None:
         self._uncounted[operation] = None
 
     def ended(self, operation: Operation) -> None:
+        if len(self._backlog) >= _MAX_BACKLOG:
+            self._work_off_backlog()
+        self._backlog += ((OperationMetrics._count_end, operation),)
+
+    def usage_known(self, operation: Operation) -> None:
+        self._backlog += ((OperationMetrics._count_usage, operation),)
+
+    def cost_known(self, operation: Operation) -> None:
+        self._backlog += ((OperationMetrics._count_cost, operation),)
+
+    def prepare_collection(self) -> None:
+        self._work_off_backlog()
+        self._count_starts()
+        self._count_tokens()
+
+    def _work_off_backlog(self) -> None:
+        backlog = self._backlog
+        while backlog:
+            count, operation = backlog[0]
+            try:
+                count(self, operation)
+            except Exception as error:
+                report_bug(count, error)
+            del backlog[0]
+
+    def _count_end(self, operation: Operation) -> None:
         status = operation.status or "ok"
         family = self._families[operation.kind]
         series = family.series_of(operation, operation.name, status == "ok")
@@ -171,13 +203,13 @@ class OperationMetrics:
         if errors is not None:
             errors.value += 1
 
-    def usage_known(self, operation: Operation) -> None:
+    def _count_usage(self, operation: Operation) -> None:
         if (usage := operation.usage) is None:
             return
         series = self._model_series(operation)
         if len(self._unpublished_tokens) >= _MAX_CACHED:
             self._count_tokens()
-        tokens = tuple(map(add, self._unpublished_tokens.get(series.labels, _NO_TOKENS), usage))
+        tokens = tuple(map(add, self._unpublished_tokens.get(series, _NO_TOKENS), usage))
         if operation.kind == "model":  # another kind's usage may be that of many requests
             tokens_in, tokens_out = series.token_histograms or series.bind_token_histograms()
             if usage.input and self._input_sampled is not operation:
@@ -185,9 +217,9 @@ class OperationMetrics:
                 self._input_sampled = operation
             if usage.output:
                 self._samples.add(tokens_out, usage.output, operation)
-        self._unpublished_tokens[series.labels] = tokens
+        self._unpublished_tokens[series] = tokens
 
-    def cost_known(self, operation: Operation) -> None:
+    def _count_cost(self, operation: Operation) -> None:
         series = self._model_series(operation)
         counters = self._instruments.counters
         if operation.cost is None:
@@ -196,10 +228,6 @@ class OperationMetrics:
         if series.cost is None:
             series.cost = counters[catalog.COST].labelled(series.labels)
         series.cost.value += float(operation.cost)
-
-    def prepare_collection(self) -> None:
-        self._count_starts()
-        self._count_tokens()
 
     def _count_starts(self) -> None:
         for operation in list(self._uncounted):
@@ -213,15 +241,15 @@ class OperationMetrics:
 
     def _count_tokens(self) -> None:
         counters = self._instruments.counters
-        for labels in list(self._unpublished_tokens):
-            usage = Usage(*self._unpublished_tokens.pop(labels))
+        for series in list(self._unpublished_tokens):
+            usage = Usage(*self._unpublished_tokens.pop(series))
             for metric, by_type in (
                 (catalog.INPUT_TOKENS, usage.input_by_type()),
                 (catalog.OUTPUT_TOKENS, usage.output_by_type()),
             ):
                 for token_type, count in by_type:
                     if count:
-                        counters[metric].labelled((*labels, ("type", token_type))).value += count
+                        counters[metric].labelled((*series.labels, ("type", token_type))).value += count
 
     def _model_series(self, operation: Operation) -> _BoundSeries:
         """Also for another kind of operation that has usage of its own."""
@@ -230,4 +258,4 @@ class OperationMetrics:
             name = operation.model or operation.response_model
         elif operation in self._running:
             return self._running[operation]
-        return self._families["model"].series_of(operation, name, has_succeeded=True)
+        return self._families["model"].series_of(operation, name, True)

@@ -73,15 +73,12 @@ class _Batch:
         self.size = 0
         self.values: defaultdict[HistogramSeries, list[float]] = defaultdict(list)
         # A bucket keeps one exemplar, so only its latest value from an exported trace needs a source.
-        self.exemplars: dict[tuple[HistogramSeries, int], tuple[float, Source]] = {}
+        self.exemplars: defaultdict[HistogramSeries, dict[int, tuple[float, Source]]] = defaultdict(dict)
         self.numbers: list[tuple[NumberSeries, float, Source]] = []
 
     def write(self) -> None:
-        exemplars = defaultdict(list)
-        for (histogram, _bucket), exemplar in self.exemplars.items():
-            exemplars[histogram].append(exemplar)
         for histogram, values in self.values.items():
-            guarded(histogram.write)(values, exemplars[histogram])
+            guarded(histogram.write)(values, list(self.exemplars[histogram].values()))
         write_number = guarded(NumberSeries.write)
         for number in self.numbers:
             write_number(*number)
@@ -105,7 +102,7 @@ class SampleBuffer:
             self._make_room()
         batch = self._pending
         if source.exported:
-            batch.exemplars[series, bisect_left(series.bounds, value)] = (value, source)
+            batch.exemplars[series][bisect_left(series.bounds, value)] = (value, source)
         batch.values[series] += (value,)
         batch.size += 1
 

@@ -21,7 +21,7 @@ from agent_otel._pipeline.status import CANCELLED, OK, Outcome
 from agent_otel._pipeline.tracked import ENDED, KNOWN, STARTED, SpanResult, TrackedOperation
 
 _LONG_WALK = 32
-_MAX_RECENT_CALLS = 512
+_MAX_RECENT_CALLS = 128
 _OVERLAPPING_KINDS = ("model", "tool")
 
 

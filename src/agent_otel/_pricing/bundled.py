@@ -40,6 +40,8 @@ _importing = forks.Barrier(forks.Step.PRICES, _FORK_WAIT_SECONDS)
 def is_ready() -> bool:
     """Whether the prices have loaded. The first call starts loading them."""
     global _loading
+    if _providers:
+        return True
     if not _loading:
         _loading = True
         if start_thread("prices", _load) is None:
