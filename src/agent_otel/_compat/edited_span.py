@@ -21,6 +21,8 @@ _PARTS = (
 
 
 class EditedSpan(ReadableSpan):
+    """The original with the given parts replaced. Its counts of dropped attributes, events and links stay."""
+
     def __init__(self, original: ReadableSpan, **replaced: Any) -> None:
         super().__init__(**{part: replaced[part] if part in replaced else getattr(original, part) for part in _PARTS})
         self._dropped = (original.dropped_attributes, original.dropped_events, original.dropped_links)

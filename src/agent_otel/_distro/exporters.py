@@ -59,7 +59,8 @@ class Exporters:
     """Checks every variable as it is made, so that a bad one is reported before anything has changed."""
 
     def __init__(self, settings: Settings, on_problem: OnProblem) -> None:
-        self._settings, self._on_problem = settings, on_problem
+        self._settings = settings
+        self._on_problem = on_problem
         self.destinations = {signal: destinations(signal, settings, on_problem) for signal in SIGNALS}
         self._other_types = {signal: list(self._find_other_types(signal)) for signal in SIGNALS}
         self._span_limits = batching.span_limits(settings, on_problem)
@@ -86,7 +87,9 @@ class Exporters:
         return [QueuedLogs(outbox, sender, self._log_limits) for sender in (*others, *self._otlp("logs"))]
 
     def metric_readers(self, outbox: Outbox) -> list[MetricReader]:
-        scrub, limits, others = self._scrubber.metrics, batching.metric_limits(self._settings), self._others("metrics")
+        scrub = self._scrubber.metrics
+        limits = batching.metric_limits(self._settings)
+        others = self._others("metrics")
         pushed = [(ExporterSender(it, scrub), preferences_of(it)) for it in others if not isinstance(it, MetricReader)]
         exporters = [QueuedMetrics(outbox, sender, limits, preferences) for sender, preferences in pushed]
         exporters += [QueuedMetrics(outbox, sender, limits, self._preferences) for sender in self._otlp("metrics")]
@@ -115,7 +118,8 @@ class Exporters:
         return [exporter for exporter in made if exporter is not None]
 
     def _find_other_types(self, signal: Signal) -> Iterator[Callable[[], Any]]:
-        variable, group = f"OTEL_{signal.upper()}_EXPORTER", f"opentelemetry_{signal}_exporter"
+        variable = f"OTEL_{signal.upper()}_EXPORTER"
+        group = f"opentelemetry_{signal}_exporter"
         for name in self.destinations[signal].others:
             if (signal, name) != ("metrics", "prometheus"):
                 yield from filter(None, [plugins.checked(variable, self._on_problem, plugins.load, group, name)])

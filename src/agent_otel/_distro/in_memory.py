@@ -19,6 +19,8 @@ from agent_otel._model.protocols import ALL_CONTENT, Observer
 
 
 class _Recorder(Observer, SpanProcessor):
+    """Keeps every operation and every span that ends."""
+
     wanted_content = ALL_CONTENT
 
     def __init__(self) -> None:
@@ -33,8 +35,12 @@ class _Recorder(Observer, SpanProcessor):
 
 
 class AgentTelemetry:
+    """What a test has recorded so far: its operations, spans and metrics."""
+
     def __init__(self, pipeline: MeteredPipeline, recorder: _Recorder, reader: InMemoryMetricReader) -> None:
-        self._pipeline, self._recorder, self._reader = pipeline, recorder, reader
+        self._pipeline = pipeline
+        self._recorder = recorder
+        self._reader = reader
 
     @property
     def operations(self) -> list[Operation]:
@@ -52,7 +58,8 @@ class AgentTelemetry:
 
         `name` is spelt as in Prometheus or OTLP. A histogram gives its count, or with `_sum` its sum.
         """
-        data, wanted = self._reader.get_metrics_data(), _plain_name(name)
+        data = self._reader.get_metrics_data()
+        wanted = _plain_name(name)
         scopes = [scope for resource in data.resource_metrics for scope in resource.scope_metrics] if data else []
         return sum(
             _figures(_plain_name(metric.name), point).get(wanted, 0)
@@ -81,7 +88,8 @@ def capture() -> Iterator[AgentTelemetry]:
     provider = existing_providers.sdk_provider_in(global_provider("traces")) or TracerProvider(shutdown_on_exit=False)
     chosen = settings.load()
     existing_providers.set_sampler(provider, recording(provider.sampler, chosen))
-    recorder, reader = _Recorder(), InMemoryMetricReader()
+    recorder = _Recorder()
+    reader = InMemoryMetricReader()
     meters = MeterProvider([reader], provider.resource, shutdown_on_exit=False)
     pipeline = MeteredPipeline(chosen, meters, [recorder], provider.get_tracer(keys.SCOPE))
     provider.add_span_processor(pipeline)

@@ -58,7 +58,8 @@ class ObserverBuilder:
     def _prepare_audit(self, on_problem: OnProblem) -> None:
         from agent_otel._audit import chain, keys, records, writer
 
-        settings, sign = self._settings, None
+        settings = self._settings
+        sign = None
         try:
             sign = keys.signer(settings.audit_key) if settings.audit_key else None
         except records.AuditError as error:
@@ -106,7 +107,8 @@ class ObserverBuilder:
         return [AuditObserver(outbox.queue(AUDIT_QUEUE, self._audit_writer, limits), self._settings.audit_mode)]
 
     def _log_observer(self, outbox: Outbox, exports: bool) -> list[Observer]:
-        settings, audit = self._settings, self._audit_writer
+        settings = self._settings
+        audit = self._audit_writer
         if settings.log_level is None:
             return []
         from agent_otel._logs.formatter import LOGGER_NAME

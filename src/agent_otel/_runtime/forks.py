@@ -27,6 +27,8 @@ class Step(enum.IntEnum):
 
 
 class _StepHooks(NamedTuple):
+    """What one `Step` does before a fork, and after it on each side."""
+
     before: Hook
     in_parent: Hook
     in_child: Hook
@@ -105,7 +107,8 @@ class Barrier:
 
     @contextlib.contextmanager
     def working(self, *, may_wait: bool = True) -> Iterator[None]:
-        work, thread = object(), threading.get_ident()
+        work = object()
+        thread = threading.get_ident()
         with self._changed:
             if may_wait and thread not in self._working.values() and thread not in self._forking:
                 self._changed.wait_for(lambda: not self._forking, self._seconds)

@@ -34,7 +34,9 @@ class PrometheusReader(MetricReader):
     ) -> None:
         """`is_served` is whether the official reader has already opened the port in this process."""
         super().__init__()
-        self._address, self._scrub, self._is_served = (host, port), scrub, is_served
+        self._address = (host, port)
+        self._scrub = scrub
+        self._is_served = is_served
         self._server: WSGIServer | None = None
         self._workers: Workers | None = None
         self._stopped = False
@@ -51,7 +53,8 @@ class PrometheusReader(MetricReader):
 
     def _reset_after_fork(self) -> None:
         self._families: Families = {}
-        self._lock, self._stop = threading.Lock(), threading.Event()
+        self._lock = threading.Lock()
+        self._stop = threading.Event()
 
     def start(self) -> None:
         """Once the reader has its provider."""
@@ -135,7 +138,8 @@ class PrometheusReader(MetricReader):
 
 def _outlast_patching(server: Any) -> None:
     """If gevent patches later, a request's thread is a greenlet, which the server's blocking loop never lets finish."""
-    was_patched, in_own_thread = is_patched(), server.process_request
+    was_patched = is_patched()
+    in_own_thread = server.process_request
 
     def process_request(request: socket.socket, address: object) -> None:
         if is_patched() == was_patched:
@@ -148,6 +152,8 @@ def _outlast_patching(server: Any) -> None:
 
 
 class _Collector(Collector):
+    """Gives the reader's families to `prometheus_client` at each scrape."""
+
     def __init__(self, reader: PrometheusReader) -> None:
         self._reader = reader
 

@@ -24,6 +24,8 @@ _FORKED_WITHOUT_EXEC = 0x40  # among the flags in Linux's /proc/PID/stat
 
 
 class Workers:
+    """The folder through which the processes of one service share their metrics, so that any can serve the sum."""
+
     def __init__(self, service: str) -> None:
         """Raises OSError where there is no folder that only this user can write to."""
         root = Path(tempfile.gettempdir(), f"agent-otel-{os.getuid()}")
@@ -65,8 +67,10 @@ class Workers:
         with self._turn():
             archive_path = self._folder / "archive.json"
             archive = _read(archive_path) or {"families": {}, "bounds": {}, "holds": []}
-            dead, bounds = _from_json(archive["families"]), dict(archive["bounds"])
-            live, buried = Families(), []
+            dead = _from_json(archive["families"])
+            bounds = dict(archive["bounds"])
+            live = Families()
+            buried = []
             for path in sorted(self._folder.glob("worker-*.json")):
                 pid = int(path.stem.rpartition("-")[2])
                 is_alive = _is_alive(pid)  # before reading, or its last snapshot could be missed
