@@ -42,9 +42,12 @@ class Reading:
     response_model: str | None = None
     response_id: str | None = None
     provider: str | None = None
+    service_tier: str | None = None
+    server_address: str | None = None
     embedding: bool = False
     usage: Usage | None = None
     cost: float | None = None
+    cost_is_estimate: bool = False  # the library worked it out, so ours is preferred; otherwise the provider charged it
     cut_short: bool = False  # if it has ended, then before its answer did
     holds_call: bool = False  # a library wrote a model call onto a span of another kind
     awaits_usage: bool = False  # a later span will bring this call's usage

@@ -53,7 +53,12 @@ SPELLINGS = {key: field for field, key in keys.USAGE.items()} | {
     f"gen_ai.usage.{spelling}": field for field, spellings in _OTHER_SPELLINGS.items() for spelling in spellings
 }
 _USAGE_KEYS = frozenset(SPELLINGS)
-_COST_KEYS = ("operation.cost", "gen_ai.usage.cost", "gen_ai.cost.total_cost", "litellm.cost.total", "llm.cost.total")
+_ESTIMATE_KEYS = ("operation.cost", "gen_ai.cost.total_cost", "litellm.cost.total", "llm.cost.total")
+# The response says which tier served the call, which may not be the one that was asked for.
+_TIER_KEYS = tuple(
+    f"{prefix}.{side}.service_tier" for side in ("response", "request") for prefix in ("openai", "gen_ai.openai")
+)
+_RARER_KEYS = frozenset((keys.COST, "server.address", *_ESTIMATE_KEYS, *_TIER_KEYS))
 _OFFICIAL = "opentelemetry.instrumentation.genai."
 _SIGNS_OF_A_CALL = (keys.REQUEST_MODEL, keys.RESPONSE_MODEL, keys.USAGE["input"], "gen_ai.usage.prompt_tokens")
 
@@ -139,8 +144,19 @@ def describe(kind: Kind, name: str | None, attributes: Attributes, spellings: Ma
         reading.response_model = first_text(attributes, keys.RESPONSE_MODEL)
         reading.response_id = first_text(attributes, keys.RESPONSE_ID)
         reading.provider = first_text(attributes, keys.PROVIDER, "gen_ai.system")
-        reading.cost = first_cost(attributes, *_COST_KEYS)
+        if not _RARER_KEYS.isdisjoint(attributes):
+            _describe_billing(reading, attributes)
     return reading
+
+
+def _describe_billing(reading: Reading, attributes: Attributes) -> None:
+    """What changes the price, and any cost that the span gives."""
+    reading.service_tier = first_text(attributes, *_TIER_KEYS)
+    reading.server_address = first_text(attributes, "server.address")
+    reading.cost = first_cost(attributes, keys.COST)
+    if reading.cost is None:
+        reading.cost = first_cost(attributes, *_ESTIMATE_KEYS)
+        reading.cost_is_estimate = True
 
 
 DIALECT = Dialect(

@@ -55,6 +55,7 @@ def read(span: SpanView) -> Reading | None:
         reading.source = "langfuse-sdk+langchain"
         reading.stands_alone = True
     reading.cost = _cost(json_object(attributes.get(f"{_PREFIX}cost_details")) or {})
+    reading.cost_is_estimate = False
     return langchain.refine(reading, _metadata(attributes, "lc_agent_name"), _metadata(attributes, "langgraph_node"))
 
 

@@ -29,6 +29,7 @@ def read(span: SpanView) -> Reading | None:
         if span.attributes.get("litellm.cache_hit") is True:  # no provider was asked, so nothing was billed
             reading.usage = None
             reading.cost = 0
+            reading.cost_is_estimate = False
     return reading
 
 

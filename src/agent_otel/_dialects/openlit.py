@@ -10,6 +10,7 @@ def read(span: SpanView) -> Reading | None:
     reading = genai.read(span)
     if reading is None:
         return None
+    reading.cost_is_estimate = True
     if reading.kind == "agent" and span.scope.endswith(".langgraph"):  # it calls each node of a graph an agent
         reading.kind = "step"
         reading.chain = True

@@ -38,6 +38,7 @@ CONVERSATION_ID = "gen_ai.conversation.id"
 AGENT_NAME = "gen_ai.agent.name"
 TOOL_NAME = "gen_ai.tool.name"
 WORKFLOW_NAME = "gen_ai.workflow.name"
+COST = "gen_ai.usage.cost"
 ERROR_TYPE = "error.type"
 
 # By the field of `Usage` that each fills.

@@ -156,8 +156,11 @@ class Operation:
     model: str | None = None
     response_model: str | None = None
     provider: str | None = None
+    service_tier: str | None = None  # as the provider names it, such as `flex` or `priority`
+    server_address: str | None = None  # the host that the client called
     usage: Usage | None = None
     reported_cost: float | None = None  # as the span gave it
+    cost_is_estimate: bool = False  # `reported_cost` is a library's own arithmetic, not the provider's charge
     cost: float | None = None  # in dollars, from `Observer.cost_known` on; None where there is no price
 
     details: Details | None = None  # released after `Observer.ended`

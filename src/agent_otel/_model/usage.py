@@ -6,7 +6,8 @@ from typing import NamedTuple
 class Usage(NamedTuple):
     """`input` and `output` are totals. The other counts are parts of them, and do not overlap.
 
-    `cached_audio` and `cached_image` are the exception: they are parts of `cache_read`, kept for their prices.
+    `cached_audio` and `cached_image` are parts of `cache_read`, and `cache_write_1h` of `cache_write`. They are kept
+    for their prices.
     """
 
     input: int = 0
@@ -20,6 +21,8 @@ class Usage(NamedTuple):
     output_image: int = 0
     cached_audio: int = 0
     cached_image: int = 0
+    cache_write_1h: int = 0
+    web_searches: int = 0  # requests, not tokens
 
     @property
     def input_text(self) -> int:

@@ -8,8 +8,16 @@ from agent_otel._pipeline.tracked import ENDED, STARTED, SpanResult, TrackedOper
 
 # When spans of one operation disagree, the first of these wins.
 _STATUS_ORDER = ("refused", "cancelled", "interrupted", "error", "ok", "abandoned")
-_INPUT_PARTS = ("cache_read", "cache_write", "input_audio", "input_image", "cached_audio", "cached_image")
-_OUTPUT_PARTS = ("reasoning", "output_audio", "output_image")
+_INPUT_PARTS = (
+    "cache_read",
+    "cache_write",
+    "input_audio",
+    "input_image",
+    "cached_audio",
+    "cached_image",
+    "cache_write_1h",
+)
+_OUTPUT_PARTS = ("reasoning", "output_audio", "output_image", "web_searches")
 
 
 def summarize(tracked: TrackedOperation) -> None:
@@ -28,7 +36,7 @@ def take_sole_span(tracked: TrackedOperation, reading: Reading, outcome: Outcome
         _take_names(tracked, reading)
     if reading.usage is not None or reading.cost:
         tracked.operation.usage = reading.usage
-        tracked.operation.reported_cost = reading.cost
+        _take_cost(tracked.operation, reading)
     _take_outcome(tracked, outcome)
 
 
@@ -56,9 +64,12 @@ def _summarize_several(tracked: TrackedOperation) -> Outcome:
     if len(own) < len(everything):
         readings += _shared_readings_of(tracked, readings)
     usages = [reading.usage for reading in readings if reading.usage is not None]
-    costs = (_reported_cost(reading, has_usage=bool(usages)) for reading in readings)
     tracked.operation.usage = _richest(usages)
-    tracked.operation.reported_cost = next((cost for cost in costs if cost is not None), None)
+    # A failed call's cost of 0 says nothing. The provider's charge is preferred to an estimate.
+    costed = [reading for reading in readings if reading.cost or (usages and reading.cost is not None)]
+    tracked.operation.reported_cost = None
+    if costed:
+        _take_cost(tracked.operation, min(costed, key=lambda reading: reading.cost_is_estimate))
     return _worst([result.outcome for result in own])
 
 
@@ -86,7 +97,7 @@ def take_late_usage(operation: Operation, result: SpanResult) -> bool:
         return False
     _take_model(operation, reading)
     operation.usage = reading.usage
-    operation.reported_cost = reading.cost
+    _take_cost(operation, reading)
     return True
 
 
@@ -108,13 +119,13 @@ def _take_model(operation: Operation, reading: Reading) -> None:
     operation.model = operation.model or reading.model
     operation.response_model = operation.response_model or reading.response_model
     operation.provider = operation.provider or reading.provider
+    operation.service_tier = operation.service_tier or reading.service_tier
+    operation.server_address = operation.server_address or reading.server_address
 
 
-def _reported_cost(reading: Reading, *, has_usage: bool) -> float | None:
-    """A failed call's cost of 0 says nothing."""
-    if reading.cost or has_usage:
-        return reading.cost
-    return None
+def _take_cost(operation: Operation, reading: Reading) -> None:
+    operation.reported_cost = reading.cost
+    operation.cost_is_estimate = reading.cost_is_estimate
 
 
 def _shared_readings_of(tracked: TrackedOperation, own: list[Reading]) -> list[Reading]:

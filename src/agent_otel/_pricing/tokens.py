@@ -56,4 +56,5 @@ def usage_from(counts: Mapping[str, int], *, cache_apart: bool = False) -> Usage
     return Usage(
         tokens_in, tokens_out, cache_read, cache_write, reasoning,
         input_audio, output_audio, input_image, output_image, cached_audio, cached_image,
+        min(get("cache_write_1h", 0), cache_write), get("web_searches", 0),
     )  # fmt: skip

@@ -120,7 +120,7 @@ class RowBuilder:
                 basis = TOKENS_AND_COST
             else:
                 basis = ONLY_COST
-            usage = (day, basis, operation.reported_cost, *(operation.usage or Usage()))
+            usage = (day, basis, operation.reported_cost, *(operation.usage or Usage())[:11])
         return (
             *(entry.id, entry.type, operation and operation.kind, name(entry.name), self.session_id(entry.session_id)),
             *(

@@ -14,7 +14,7 @@ SIGNALS = "agent_otel_signals"
 EVENTS_CHANNEL = "agent_otel_events"
 SIGNALS_CHANNEL = "agent_otel_signals"
 
-TOKEN_COLUMNS = tuple(f"{field}_tokens" for field in Usage._fields)
+TOKEN_COLUMNS = tuple(f"{field}_tokens" for field in Usage._fields[:11])
 HOUR_US = 3_600_000_000
 DAY_US = 24 * HOUR_US
 # The values of `cost_basis`, which says what a call reported. Each is priced in its own way.
