@@ -4,14 +4,14 @@ Importing this module imports no OpenTelemetry package.
 """
 
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from agent_otel._compat.probes import Interface, probe_provider
 
 if TYPE_CHECKING:
     from opentelemetry.sdk.resources import Resource
-    from opentelemetry.sdk.trace import ReadableSpan, Span
+    from opentelemetry.sdk.trace import Event, ReadableSpan, Span
     from opentelemetry.trace import SpanContext, SpanKind, Status, StatusCode
 
 Attributes = Mapping[str, Any]
@@ -55,6 +55,13 @@ def has_events(span: "ReadableSpan") -> bool:
     if FIELDS.works:
         return bool(getattr(span._events, "_dq", span._events))
     return bool(span.events)
+
+
+def live_events(span: "Span") -> "Iterable[Event]":
+    """A view of its events that outlives the span. There is no public one."""
+    if FIELDS.works:
+        return span._events._dq  # type: ignore[attr-defined, no-any-return]
+    return ()
 
 
 def has_links(span: "ReadableSpan") -> bool:

@@ -1,11 +1,14 @@
 """The contract between the pipeline and a dialect, which reads one family of libraries' spans."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from agent_otel._model.operation import Kind
 from agent_otel._model.usage import Usage
+
+if TYPE_CHECKING:
+    from opentelemetry.sdk.trace import Event
 
 Attributes = Mapping[str, Any]
 
@@ -17,8 +20,9 @@ class SpanView:
     name: str
     scope: str
     attributes: Attributes
-    under_own_scope: bool  # whether the same library made its parent
+    own_parent: str | None  # the name of its parent, if the same library made that
     ended: bool = False
+    events: "Sequence[Event]" = ()  # once it has ended
 
 
 @dataclass(slots=True)
@@ -30,11 +34,14 @@ class Reading:
     tentative: bool = False  # taken from the span's name alone, so it may yet change
     chain: bool = False  # a step that is the workflow where nothing encloses it
     repeats_parent: bool = False  # the library opens two spans for this one run
+    serves_tool: bool = False  # a tool call that does the work of the tool above it, so its failure is that one's too
+    hands_off: bool = False  # the next agent in its trace takes over from its own
 
     source: str | None = None  # where one scope holds two layers that may trace the same call
     stands_alone: bool = False  # a model span of this source is another call, even beneath one
 
     session_id: str | None = None
+    conversation_id: str | None = None  # names the session only if nothing else in its run has
     agent: str | None = None  # the enclosing agent, for when no ancestor span says
     agent_is_certain: bool = False  # the library tracks it, so it beats that library's ancestor spans
 
@@ -52,6 +59,9 @@ class Reading:
     holds_call: bool = False  # a library wrote a model call onto a span of another kind
     awaits_usage: bool = False  # a later span will bring this call's usage
     streamed_seconds: float | None = None  # this is that later span, and the stream took so long
+    replaces_sibling: bool = False  # and the library never ends the request's own span
+    ends_early: bool = False  # its end time is when its stream was made, which is before the request is sent
+    may_be_cached: bool = False  # the library makes the same span when it answers from its own cache
 
 
 class Dialect(NamedTuple):
@@ -63,6 +73,7 @@ class Dialect(NamedTuple):
     read: Callable[[SpanView], Reading | None]
     scopes: tuple[str, ...] = ()  # prefixes of the instrumentation scopes whose every span it reads
     markers: tuple[str, ...] = ()  # attribute keys that claim a span of any other scope
-    rank: int = 1  # the lowest wins a span that holds the markers of several
+    span_names: tuple[str, ...] = ()  # prefixes that claim a blank span, where the user picks the scope
+    rank: int = 1  # the lowest wins a span that several claim
     # For an open span that says nothing yet but has children. Also given the agent that one of them names.
-    guess: Callable[[SpanView, str | None], Reading] | None = None
+    guess: Callable[[SpanView, str | None], Reading | None] | None = None

@@ -1,13 +1,22 @@
 """Reads attribute values defensively, since no library guarantees their types."""
 
+import functools
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
+from urllib.parse import urlsplit
 
 from agent_otel._dialects.base import Attributes
 from agent_otel._model.values import encodable, number
 from agent_otel._pricing.tokens import token_count
 from agent_otel._runtime import health
+
+_DECODER = json.JSONDecoder()
+_MAX_MEMBER_LENGTH = 4096
+_MAX_NAME_LENGTH = 80
+_MAX_NAME_WORDS = 6
+_UUID = re.compile(r"[_-]?[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
 def first_text(attributes: Attributes, *keys: str) -> str | None:
@@ -55,3 +64,31 @@ def json_object(value: object) -> Mapping[str, Any] | None:
     if isinstance(value, Mapping):
         return value
     return None
+
+
+def json_member(text: object, key: str) -> Any:
+    """The value of the last member with this key, at any depth of JSON text. The rest, often large, is not parsed."""
+    if not isinstance(text, str) or (start := text.rfind(f'"{key}":')) < 0:
+        return None
+    start += len(key) + 3
+    try:
+        return _DECODER.raw_decode(text[start : start + _MAX_MEMBER_LENGTH].lstrip())[0]
+    except (ValueError, RecursionError):
+        return None
+
+
+def plain_name(text: str | None, default: str) -> str:
+    """The text if it is a name. Some libraries put a prompt or a UUID in its place, which must not become a label."""
+    name = _UUID.sub("", (text or "")[: 2 * _MAX_NAME_LENGTH]).strip()
+    if not name or len(name) > _MAX_NAME_LENGTH or "\n" in name or len(name.split()) > _MAX_NAME_WORDS:
+        return default
+    return name
+
+
+@functools.lru_cache(maxsize=256)
+def host_of(address: str) -> str | None:
+    """Some libraries give a URL, or add the port."""
+    try:
+        return urlsplit(address if "//" in address else f"//{address}").hostname
+    except ValueError:
+        return None

@@ -1,12 +1,13 @@
 """Reads spans that follow the OTel GenAI conventions, current or older. Most other dialects build on this one.
 
-Written by the official instrumentors, the Anthropic SDK, Pydantic AI, Strands and Google's ADK.
+Written by the official instrumentors, the Anthropic and Mistral SDKs, Pydantic AI, Strands, Google's ADK, AutoGen and
+Microsoft's Agent Framework.
 """
 
 from collections.abc import Mapping
 
 from agent_otel._dialects.base import Attributes, Dialect, Reading, SpanView
-from agent_otel._dialects.fields import counts_in, first_cost, first_text
+from agent_otel._dialects.fields import counts_in, first_cost, first_text, host_of
 from agent_otel._model import keys
 from agent_otel._model.operation import Kind
 from agent_otel._pricing.tokens import usage_from
@@ -16,6 +17,7 @@ OPERATIONS: dict[str, Kind] = {
     "invoke_graph": "workflow",
     "invoke_swarm": "workflow",
     "execute_event_loop_cycle": "step",
+    "retrieval": "step",
     "invoke_agent": "agent",
     "execute_tool": "tool",
     "chat": "model",
@@ -29,6 +31,7 @@ OPERATIONS: dict[str, Kind] = {
 _EMBEDDINGS = ("embeddings", "embedding", "aembedding")
 NAME_KEYS: dict[Kind, tuple[str, ...]] = {
     "workflow": (keys.WORKFLOW_NAME, keys.AGENT_NAME),
+    "step": ("gen_ai.data_source.id",),
     "agent": (keys.AGENT_NAME,),
     "tool": (keys.TOOL_NAME,),
     "model": (keys.REQUEST_MODEL,),
@@ -46,20 +49,31 @@ _OTHER_SPELLINGS = {
         "details.cache_creation_input_tokens",
     ),
     "reasoning": ("reasoning_tokens", "details.reasoning_tokens", "details.thoughts_tokens"),
-    "input_audio": ("details.input_audio_tokens",),
-    "output_audio": ("details.output_audio_tokens",),
+    "input_audio": ("details.input_audio_tokens", "details.audio_prompt_tokens"),
+    "output_audio": ("details.output_audio_tokens", "details.audio_candidates_tokens"),
+    "input_image": ("details.image_prompt_tokens",),
+    "output_image": ("details.image_candidates_tokens",),
+    "cached_audio": ("details.audio_cache_tokens",),
+    "cached_image": ("details.image_cache_tokens",),
+    "web_searches": ("details.web_search_requests",),
 }
 SPELLINGS = {key: field for field, key in keys.USAGE.items()} | {
     f"gen_ai.usage.{spelling}": field for field, spellings in _OTHER_SPELLINGS.items() for spelling in spellings
 }
+SPELLINGS["anthropic.usage.cache_creation.ephemeral_1h_input_tokens"] = "cache_write_1h"
 _USAGE_KEYS = frozenset(SPELLINGS)
 _ESTIMATE_KEYS = ("operation.cost", "gen_ai.cost.total_cost", "litellm.cost.total", "llm.cost.total")
 # The response says which tier served the call, which may not be the one that was asked for.
 _TIER_KEYS = tuple(
-    f"{prefix}.{side}.service_tier" for side in ("response", "request") for prefix in ("openai", "gen_ai.openai")
+    f"{prefix}.{side}.service_tier"
+    for side in ("response", "request")
+    for prefix in ("openai", "gen_ai.openai", "anthropic")
 )
-_RARER_KEYS = frozenset((keys.COST, "server.address", *_ESTIMATE_KEYS, *_TIER_KEYS))
+_ADDRESS_KEYS = ("server.address", "gen_ai.openai.api_base")
+_RARER_KEYS = frozenset((keys.COST, *_ADDRESS_KEYS, *_ESTIMATE_KEYS, *_TIER_KEYS))
 _OFFICIAL = "opentelemetry.instrumentation.genai."
+# OpenAI Agents gives this name to one call of its runner, in which one agent follows another only by a handoff.
+_DEFAULT_RUN = "invoke_workflow Agent workflow"
 _SIGNS_OF_A_CALL = (keys.REQUEST_MODEL, keys.RESPONSE_MODEL, keys.USAGE["input"], "gen_ai.usage.prompt_tokens")
 
 
@@ -77,6 +91,8 @@ def read(span: SpanView, spellings: Mapping[str, str] = SPELLINGS) -> Reading | 
         reading = inferred
     else:
         return None
+    if span.own_parent == _DEFAULT_RUN and reading.kind == "agent":
+        reading.hands_off = True
     if reading.name == "(merged tools)":  # ADK's summary of parallel calls, each of which has its own span
         return None
     if "gen_ai.request.stream" in attributes and span.scope.startswith(_OFFICIAL):
@@ -127,8 +143,12 @@ def read_by_attributes(span: SpanView) -> Reading | None:
 def describe(kind: Kind, name: str | None, attributes: Attributes, spellings: Mapping[str, str] = SPELLINGS) -> Reading:
     """A reading of a known kind and name, with all that the conventions' keys add."""
     reading = Reading(kind, name)
-    if keys.SESSION_ID in attributes or keys.CONVERSATION_ID in attributes:
-        reading.session_id = first_text(attributes, keys.SESSION_ID, keys.CONVERSATION_ID)
+    if keys.SESSION_ID in attributes:
+        reading.session_id = first_text(attributes, keys.SESSION_ID)
+    if keys.CONVERSATION_ID in attributes:
+        conversation_id = first_text(attributes, keys.CONVERSATION_ID)
+        if conversation_id and not conversation_id.startswith("resp_"):  # the previous response, new at each turn
+            reading.conversation_id = conversation_id
     if kind != "agent" and keys.AGENT_NAME in attributes:
         reading.agent = first_text(attributes, keys.AGENT_NAME)
     counts = None
@@ -152,7 +172,8 @@ def describe(kind: Kind, name: str | None, attributes: Attributes, spellings: Ma
 def _describe_billing(reading: Reading, attributes: Attributes) -> None:
     """What changes the price, and any cost that the span gives."""
     reading.service_tier = first_text(attributes, *_TIER_KEYS)
-    reading.server_address = first_text(attributes, "server.address")
+    if address := first_text(attributes, *_ADDRESS_KEYS):
+        reading.server_address = host_of(address)
     reading.cost = first_cost(attributes, keys.COST)
     if reading.cost is None:
         reading.cost = first_cost(attributes, *_ESTIMATE_KEYS)

@@ -25,6 +25,6 @@ def guess(span: SpanView, agent_beneath: str | None) -> Reading:
     """Guess from its name what an open span is. It stays blank until it ends, but the runs beneath need labels now."""
     if span.name == agent_beneath:
         return Reading("agent", span.name)
-    if not span.under_own_scope and "agent" in span.name.lower():
+    if span.own_parent is None and "agent" in span.name.lower():
         return Reading("agent", span.name, tentative=True)
     return Reading("step", span.name, tentative=True, chain=True)

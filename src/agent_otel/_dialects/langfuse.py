@@ -19,6 +19,7 @@ _KINDS: dict[str, Kind] = {
     "agent": "agent",
     "tool": "tool",
     "chain": "step",
+    "retriever": "step",
     "guardrail": "processor",
 }
 _PARTS = {
@@ -45,7 +46,7 @@ def read(span: SpanView) -> Reading | None:
         # Not `model.name`: that is the requested model at first, but the response's model at the end.
         name = _metadata(attributes, "ls_model_name")
     reading = genai.describe(kind, name, attributes)
-    reading.chain = kind == "step"
+    reading.chain = declared == "chain"
     reading.embedding = declared == "embedding"
     reading.session_id = reading.session_id or first_text(attributes, "langfuse.session.id")
     reading.usage = _usage(usage_object(attributes.get(f"{_PREFIX}usage_details"))) or reading.usage

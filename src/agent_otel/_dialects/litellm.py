@@ -18,18 +18,16 @@ _MAX_USAGE_LENGTH = 4096
 
 def read(span: SpanView) -> Reading | None:
     if span.name == "raw_gen_ai_request":
-        if span.under_own_scope:
+        if span.own_parent is not None:
             return None
         return _read_raw(span)
     reading = genai.read(span)
     if reading is not None:
+        if reading.kind == "model" and span.attributes.get("litellm.cache_hit") is True:  # no provider was asked
+            return None
         # The first version's span is backdated: the call is over, and another library may have counted it.
         if span.name == "litellm_request":
             reading.tentative = True
-        if span.attributes.get("litellm.cache_hit") is True:  # no provider was asked, so nothing was billed
-            reading.usage = None
-            reading.cost = 0
-            reading.cost_is_estimate = False
     return reading
 
 

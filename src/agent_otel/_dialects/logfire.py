@@ -27,17 +27,23 @@ def read(span: SpanView) -> Reading | None:
     for start, kind in _TEMPLATES.items():
         if template.startswith(start):
             return genai.describe(kind, first_text(attributes, "name"), attributes)
+    if template.startswith("Handoff:"):
+        return Reading("step", "handoff", hands_off=True)
 
     reading = genai.read_by_attributes(span)
     if reading is None or reading.kind != "model":
         return reading
-    reading.usage = provider_usage(usage_object(attributes.get("gen_ai.usage.raw"))) or reading.usage
+    raw = usage_object(attributes.get("gen_ai.usage.raw"))
+    reading.usage = provider_usage(raw) or reading.usage
+    reading.service_tier = reading.service_tier or first_text(raw, "service_tier")
     # A stream's span ends as the response begins. A log, written as the stream ends, has the usage.
     if template.startswith("streaming response from"):
         reading.streamed_seconds = number(attributes.get("duration")) or 0
         reading.tentative = True
     elif not span.scope.endswith("_agents"):
         reading.awaits_usage = reading.usage is None and reading.response_id is None and not reading.embedding
+        if reading.awaits_usage:
+            reading.response_model = None  # only a copy of the request's, which on Azure is a deployment
     return reading
 
 

@@ -20,6 +20,7 @@ _SPELLINGS = {
     "candidates_token_count": "output",
     "thoughts_token_count": "reasoning",
     "cached_content_token_count": "cache_read",
+    "tool_use_prompt_token_count": "tool_prompt",
     "total_token_count": "total",
 }
 _INPUT_DETAILS = {
@@ -34,6 +35,14 @@ _DETAILS = {
     "input_tokens_details": _INPUT_DETAILS,
     "completion_tokens_details": _OUTPUT_DETAILS,
     "output_tokens_details": _OUTPUT_DETAILS,
+    "cache_creation": {"ephemeral_1h_input_tokens": "cache_write_1h"},
+    "server_tool_use": {"web_search_requests": "web_searches"},
+}
+# Gemini lists its parts, each with a `modality` and a `token_count`.
+_MODALITY_LISTS = {
+    "prompt_tokens_details": "input",
+    "candidates_tokens_details": "output",
+    "cache_tokens_details": "cached",
 }
 
 
@@ -44,10 +53,23 @@ def usage_object(value: object) -> Mapping[str, Any]:
     return parsed or {}
 
 
-def provider_usage(raw: Mapping[str, Any]) -> Usage | None:
-    counts = counts_in(raw, _SPELLINGS)
-    for key, spellings in _DETAILS.items():
-        counts |= counts_in(json_object(raw.get(key)) or {}, spellings)
-    if "thoughts_token_count" in raw:
+def provider_usage(raw: Mapping[str, Any], *, is_normalized: bool = False) -> Usage | None:
+    """With `is_normalized`, a library has made the input and the output totals, under a provider's names."""
+    counts = counts_in(json_object(raw.get("billed_units")) or raw, _SPELLINGS)  # Cohere does not bill its preamble
+    for key in _DETAILS.keys() & raw.keys():
+        counts |= counts_in(json_object(raw[key]) or {}, _DETAILS[key])
+    for key in _MODALITY_LISTS.keys() & raw.keys():
+        counts |= _counts_by_modality(raw[key], _MODALITY_LISTS[key])
+    if "candidates_token_count" in raw or "thoughts_token_count" in raw:
         counts["output"] = counts.get("output", 0) + counts.get("reasoning", 0)
-    return usage_from(counts, cache_apart="input_tokens" in raw and "cache_read_input_tokens" in raw)
+        counts["input"] = counts.get("input", 0) + counts.pop("tool_prompt", 0)
+    is_anthropics = "input_tokens" in raw and "cache_read_input_tokens" in raw
+    return usage_from(counts, cache_apart=is_anthropics and not is_normalized)
+
+
+def _counts_by_modality(parts: object, side: str) -> dict[str, int]:
+    counts: dict[str, int] = {}
+    for part in parts if isinstance(parts, list) else ():
+        if isinstance(part, dict) and part.get("modality") in ("AUDIO", "IMAGE"):
+            counts |= counts_in(part, {"token_count": f"{side}_{part['modality'].lower()}"})
+    return counts

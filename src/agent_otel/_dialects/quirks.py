@@ -9,6 +9,8 @@ DEFAULT_AGENT_NAMES = ("", "agent", "invokeagent", "langgraph", "strandsagents")
 # Logfire marks a failure by its level, and sets the status only on the copy that it exports.
 LEVEL_KEY = "logfire.level_num"
 _ERROR_LEVEL = 17
+# These record the exception of a stream that the provider refuses, and then never end its span.
+RECORDING_REFUSED_STREAMS = frozenset(("openinference.instrumentation.bedrock",))
 
 
 def has_error_level(attributes: Attributes) -> bool:
@@ -24,3 +26,8 @@ def is_stream_left_early(status: Status) -> bool:
 def tool_name_in(span_name: str) -> str:
     """The name of the tool, should a span that has no attributes yet turn out to be a tool call."""
     return span_name.removeprefix("execute_tool ").removesuffix(".tool")
+
+
+def is_handoff_tool(name: str) -> bool:
+    """By the names that LangGraph, LlamaIndex, AutoGen, Strands and ADK give such a tool."""
+    return name.startswith(("handoff", "transfer_to_", "transfer_back_to_"))

@@ -20,6 +20,12 @@ MARKERS = frozenset[str]().union(*(markers for markers, _ in _BY_MARKERS))
 # The last dialect reads the GenAI conventions, and so most spans. One test rules out all the others.
 _LAST_ONLY = _BY_MARKERS[-1:]
 _EARLIER_MARKERS = frozenset[str]().union(*(markers for markers, _ in _BY_MARKERS[:-1]))
+SPAN_NAMES = tuple(prefix for dialect in _DIALECTS for prefix in dialect.span_names)
+
+
+def scope_for_name(span_name: str) -> str:
+    """The scope under which to read a span whose name starts with one of `SPAN_NAMES`."""
+    return next(dialect.scopes[0] for dialect in _DIALECTS if span_name.startswith(dialect.span_names))
 
 
 @functools.lru_cache(maxsize=1024)

@@ -1,10 +1,11 @@
 """Reads the spans of Traceloop's OpenLLMetry."""
 
-from agent_otel._dialects import genai
+from agent_otel._dialects import bedrock, crewai, genai, llamaindex
 from agent_otel._dialects.base import Dialect, Reading, SpanView
-from agent_otel._dialects.fields import first_text
+from agent_otel._dialects.fields import counts_in, first_text
 from agent_otel._model import keys
 from agent_otel._model.operation import Kind
+from agent_otel._pricing.tokens import usage_from
 
 _KIND_KEY = "traceloop.span.kind"
 _KINDS: dict[str, Kind] = {
@@ -20,7 +21,12 @@ _LIBRARIES = ("openai", "anthropic", "langchain", "litellm", "llamaindex", "crew
 
 
 def read(span: SpanView) -> Reading | None:
-    reading = _read_entity(span) or _read_call(span)
+    if ".crewai" in span.scope and (reading := crewai.for_traceloop(span)) is not None:
+        return reading
+    reading = _read_entity(span)
+    if reading is not None and span.scope.endswith(".llamaindex"):
+        return llamaindex.for_traceloop(reading, span)
+    reading = reading or _read_call(span)
     if reading is not None and (agent := first_text(span.attributes, "traceloop.association.properties.lc_agent_name")):
         if reading.kind == "step" and reading.name == agent and not reading.repeats_parent:
             return None  # a nested agent's second span
@@ -33,8 +39,12 @@ def _read_entity(span: SpanView) -> Reading | None:
     """Read a span that is not a model call: a workflow, task, agent, tool or guardrail."""
     attributes = span.attributes
     operation = first_text(attributes, keys.OPERATION) or ""
-    if genai.OPERATIONS.get(operation) == "model" or "retriev" in operation:
+    if genai.OPERATIONS.get(operation) == "model":
         return None
+    if "handoff" in operation or attributes.get(_KIND_KEY) == "handoff":
+        return Reading("step", "handoff", hands_off=True)
+    if "retriev" in operation:
+        return Reading("step", first_text(attributes, "traceloop.entity.name") or span.name.rpartition(" ")[2])
     declared = first_text(attributes, _KIND_KEY)
     stem, _, suffix = span.name.rpartition(".")
     if span.name.startswith("execute_task "):
@@ -64,9 +74,15 @@ def _read_call(span: SpanView) -> Reading | None:
         reading.embedding = "embedding" in request_type
     else:
         return None
-    if reading is not None and reading.kind == "model" and reading.name == "unknown":
+    if reading is None or reading.kind != "model":
+        return reading
+    if reading.name == "unknown":
         reading.name = None
         reading.model = None
+    if span.scope.endswith(".bedrock"):
+        bedrock.refine(reading, attributes)
+    elif span.scope.endswith((".google_generativeai", ".vertexai")):  # the thinking is only in the grand total
+        reading.usage = usage_from(counts_in(attributes, _SPELLINGS), remainder="reasoning")
     return reading
 
 

@@ -69,6 +69,7 @@ class Run:
     start_ns: int
     end_ns: int | None = None
     session_id: str | None = None  # the first conversation that one of its spans named
+    first_in_trace: int | None = None  # an earlier run of its trace, with which it shares an unnamed session
 
     latest_steps: OrderedDict[int, FinishedStep] | None = None  # by operation
     step_count: int = 0
@@ -136,7 +137,7 @@ class Operation:
     workflow: str | None = None  # the nearest of each kind, itself included
     agent: str | None = None
     tool: str | None = None
-    caller: str | None = None  # the nearest agent, itself left out
+    caller: str | None = None  # the nearest agent, itself left out; or the one that handed off to it
     env: str | None = None
     tenant: str | None = None
     session_context: SessionContext = NO_SESSION

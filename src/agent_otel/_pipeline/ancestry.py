@@ -1,6 +1,8 @@
 """Makes a new operation, with its run, its ancestors and its labels."""
 
+from collections import OrderedDict
 from collections.abc import Sequence
+from typing import TypeVar
 
 from opentelemetry.sdk.resources import Resource
 
@@ -17,6 +19,10 @@ from agent_otel._pipeline.tracked import GUESSED, KNOWN, TrackedOperation
 
 _BORROWED_SPAN_MASK = 0x6B6B6B6B6B6B6B6B  # gives a call another id than the operation whose span it was written on
 _LABELLING_KINDS = ("workflow", "agent", "tool")  # each gives its name, as a label, to all that is beneath it
+_MAX_TRACES = 4096
+
+T = TypeVar("T")
+_TraceKey = tuple[int, str | None]  # with the tenant
 
 
 def environment_of(resource: Resource | None) -> str | None:
@@ -36,6 +42,8 @@ class Ancestry:
         self._default_env = default_env
         self._latest_resource: Resource | None = None
         self.latest_env = default_env
+        self._first_runs: OrderedDict[_TraceKey, int] = OrderedDict()  # of traces whose root is no operation
+        self._handoffs: OrderedDict[_TraceKey, str] = OrderedDict()  # the agent that has handed off
 
     def env_of(self, resource: Resource) -> str | None:
         if resource is not self._latest_resource:
@@ -65,10 +73,21 @@ class Ancestry:
         tracked = TrackedOperation(operation, record, record.library, not record.parent_id)
         if enclosing is not None:
             _inherit(tracked, enclosing)
+        elif record.parent_id:
+            run.first_in_trace = self._first_runs.get(_trace_key(operation))
+            if run.first_in_trace is None:
+                _remember(self._first_runs, operation, run.id)
         take_name(tracked, record, reading)
+        if self._handoffs and operation.kind == "agent":
+            operation.caller = self._handoffs.pop(_trace_key(operation), None) or operation.caller
         if self._links_runs:
             self._link(operation, record, enclosing.operation if enclosing else None)
         return tracked
+
+    def note_handoff(self, operation: Operation) -> None:
+        """The next agent in the operation's trace counts as called by the operation's own."""
+        if operation.agent is not None:
+            _remember(self._handoffs, operation, operation.agent)
 
     def new_attempt(self, record: SpanRecord, reading: Reading, previous: TrackedOperation) -> TrackedOperation:
         """Another attempt at the same model call. It stands beside the previous one."""
@@ -111,6 +130,16 @@ class Ancestry:
         return above.audit.mode if above.audit else "off"
 
 
+def _trace_key(operation: Operation) -> _TraceKey:
+    return operation.trace_id, operation.tenant
+
+
+def _remember(latest: OrderedDict[_TraceKey, T], operation: Operation, value: T) -> None:
+    latest[_trace_key(operation)] = value
+    if len(latest) > _MAX_TRACES:
+        latest.popitem(last=False)
+
+
 def _inherit(tracked: TrackedOperation, enclosing: TrackedOperation) -> None:
     operation = tracked.operation
     above = enclosing.operation
@@ -136,8 +165,8 @@ def take_name(tracked: TrackedOperation, record: SpanRecord, reading: Reading) -
         setattr(operation, operation.kind, None)  # a guess was wrong, so the label that it gave goes
     operation.kind = kind
     operation.name = reading.name or operation.name
-    if reading.session_id is not None:
-        take_session(operation, reading.session_id)
+    if reading.session_id or reading.conversation_id:
+        take_session(operation, reading)
     tracked.stage = GUESSED if reading.tentative else KNOWN
     tracked.is_embedding = reading.embedding
     if reading.agent and (operation.agent is None or (reading.agent_is_certain and not tracked.agent_is_ours)):

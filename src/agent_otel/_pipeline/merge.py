@@ -32,7 +32,7 @@ def summarize(tracked: TrackedOperation) -> None:
 def take_sole_span(tracked: TrackedOperation, reading: Reading, outcome: Outcome, end_ns: int) -> None:
     """The same, for an operation that has one span."""
     tracked.end_ns = end_ns
-    if reading.kind == "model" or reading.model or reading.session_id or reading.usage or reading.cost:
+    if reading.kind == "model" or reading.usage or reading.session_id or reading.conversation_id or reading.cost:
         _take_names(tracked, reading)
     if reading.usage is not None or reading.cost:
         tracked.operation.usage = reading.usage
@@ -101,16 +101,17 @@ def take_late_usage(operation: Operation, result: SpanResult) -> bool:
     return True
 
 
-def take_session(operation: Operation, session_id: str) -> None:
-    """The first conversation that a span names is its operation's, and its run's."""
+def take_session(operation: Operation, reading: Reading) -> None:
+    """The first session that a span names is its run's. A conversation id that changes within a run is ignored."""
     if operation.session_id is None:
-        operation.session_id = session_id
-        operation.run.session_id = operation.run.session_id or session_id
+        run = operation.run
+        operation.session_id = reading.session_id or run.session_id or reading.conversation_id
+        run.session_id = run.session_id or operation.session_id
 
 
 def _take_names(tracked: TrackedOperation, reading: Reading) -> None:
-    if reading.session_id is not None:
-        take_session(tracked.operation, reading.session_id)
+    if reading.session_id or reading.conversation_id:
+        take_session(tracked.operation, reading)
     _take_model(tracked.operation, reading)
     tracked.response_id = tracked.response_id or reading.response_id
 

@@ -7,6 +7,7 @@ from agent_otel._dialects import quirks
 from agent_otel._dialects.base import Reading
 from agent_otel._model import keys
 from agent_otel._pipeline.span_record import SpanRecord
+from agent_otel._pipeline.status import Outcome
 from agent_otel._pipeline.tracked import STARTED, Attempt, InnerSpans, TrackedOperation
 
 _MAX_NAME_LENGTH = 256
@@ -35,9 +36,23 @@ def repeated_operation(record: SpanRecord, reading: Reading, enclosing: TrackedO
         return None
     name = comparable_name(reading.name)
     is_named_by_us = is_run and keys.SCOPE in outer.libraries and name in quirks.DEFAULT_AGENT_NAMES
-    if is_named_by_us or name == comparable_name(outer.operation.name):
+    outer_name = comparable_name(outer.operation.name)
+    is_named_after_it = reading.serves_tool and bool(name) and outer_name.endswith(name)  # with its server's prefix
+    if is_named_by_us or is_named_after_it or name == outer_name:
         return outer
     return None
+
+
+def outcome_of_tool(tracked: TrackedOperation, record: SpanRecord, reading: Reading, outcome: Outcome) -> Outcome:
+    """A tool fails if the last call that served it did, although its own span may not say so."""
+    parent = record.parent
+    while reading.serves_tool and parent is not None and parent.tracked is None:
+        parent = parent.parent
+    if reading.serves_tool and parent is not None and parent.tracked is not None and parent.tracked is not tracked:
+        parent.tracked.failure_beneath = outcome if outcome.status == "error" else None
+    if outcome.status == "ok" and tracked.failure_beneath is not None:
+        return tracked.failure_beneath
+    return outcome
 
 
 def is_within_call(record: SpanRecord, reading: Reading, outer: TrackedOperation) -> bool:

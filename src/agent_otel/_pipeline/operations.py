@@ -9,19 +9,23 @@ import time
 from collections import deque
 from collections.abc import Mapping
 
+from agent_otel._dialects import quirks
 from agent_otel._dialects.base import Attributes, Reading
 from agent_otel._model import keys
-from agent_otel._pipeline import merge, nested
+from agent_otel._pipeline import merge, nested, unfinished
 from agent_otel._pipeline.ancestry import Ancestry, take_name
+from agent_otel._pipeline.cache_hits import SeenResponses
 from agent_otel._pipeline.content import copy_content
 from agent_otel._pipeline.dispatch import Dispatcher
 from agent_otel._pipeline.overlap import OverlapMatcher
 from agent_otel._pipeline.span_record import SpanRecord
-from agent_otel._pipeline.status import CANCELLED, OK, Outcome
+from agent_otel._pipeline.status import ABANDONED, CANCELLED, OK, Outcome
 from agent_otel._pipeline.tracked import ENDED, KNOWN, STARTED, SpanResult, TrackedOperation
 
 _LONG_WALK = 32
 _MAX_RECENT_CALLS = 128
+_LONGEST_STREAM_NS = 600 * 10**9
+_LONGEST_CACHE_HIT_SECONDS = 1
 _OVERLAPPING_KINDS = ("model", "tool")
 
 
@@ -34,6 +38,7 @@ class Operations:
         self._open_spans = open_spans
         self.libraries: set[str] = set()  # the first two that make, or may make, model or tool spans
         self.matcher: OverlapMatcher | None = None
+        self._seen_responses = SeenResponses()
         self._recent_calls: deque[TrackedOperation] = deque(maxlen=_MAX_RECENT_CALLS)  # for a matcher to start from
 
     def candidate_started(self, record: SpanRecord) -> None:
@@ -60,11 +65,22 @@ class Operations:
             outcome = OK  # the answer was whole; only its stream's clean-up was cut short
         elif reading.cut_short and outcome.status == "ok":
             outcome = CANCELLED
-        if reading.streamed_seconds is not None and self._ends_stream(record, reading, outcome, end_ns):
-            record.is_done = True
-            return
+        if reading.kind == "model":
+            if self._is_no_new_call(record, reading, outcome, end_ns):
+                record.is_done = True
+                return
+            if outcome is ABANDONED:
+                outcome = unfinished.outcome_of_abandoned_call(record)
+            elif reading.ends_early and 0 < time.time_ns() - end_ns < _LONGEST_STREAM_NS:
+                end_ns = time.time_ns()
 
         tracked = self._operation_of(record, reading)
+        if reading.kind == "tool":
+            outcome = nested.outcome_of_tool(tracked, record, reading, outcome)
+        if reading.hands_off or (reading.kind == "tool" and quirks.is_handoff_tool(reading.name or "")):
+            self._ancestry.note_handoff(tracked.operation)
+        if reading.ends_early and record.parent is not None:
+            self._built_matcher().await_request(tracked, record.parent)
         if tracked.operation.kind != "model" and (reading.usage is not None or reading.cost is not None):
             self._account_for_usage(record, tracked, SpanResult(reading, outcome, record.start_ns, end_ns))
         if self._dispatcher.wanted_content and record.details is None and tracked.stage < ENDED:
@@ -76,7 +92,7 @@ class Operations:
             tracked.open_spans.clear()
         else:
             result = SpanResult(reading, outcome, record.start_ns, end_ns, record.covers_several_calls)
-            if reading.awaits_usage and outcome.status == "ok":
+            if reading.awaits_usage and outcome.status in ("ok", "abandoned"):
                 self._built_matcher().await_stream(tracked, record, result)
             self._add_result(tracked, record, result)
         record.is_done = True
@@ -90,9 +106,25 @@ class Operations:
         if not record.is_done:
             self.end(record, dict(record.attributes), outcome, time.time_ns())
 
+    def _is_no_new_call(self, record: SpanRecord, reading: Reading, outcome: Outcome, end_ns: int) -> bool:
+        """Whether a model span only brings an earlier one's usage, or is a cache hit."""
+        if reading.streamed_seconds is not None:
+            return self._ends_stream(record, reading, outcome, end_ns)
+        if reading.response_id is None or record.has_model_beneath:
+            return False
+        if not self._seen_responses.is_cache_hit(record.library, reading, record.start_ns, end_ns):
+            return False
+        reading.usage = None  # for one whose start has been counted, and so must end
+        reading.cost = None
+        return record.tracked is None
+
     def _ends_stream(self, record: SpanRecord, reading: Reading, outcome: Outcome, end_ns: int) -> bool:
         """Give a span that brings a stream's usage to the request of that stream, if we know it."""
         result = SpanResult(reading, outcome, record.start_ns, end_ns)
+        if reading.replaces_sibling:
+            started_by_ns = end_ns - int((reading.streamed_seconds or 0) * 1e9)
+            if (first := unfinished.replaced_by(record, started_by_ns, list(self._open_spans.values()))) is not None:
+                self.end_unfinished(first, ABANDONED)
         request = self._built_matcher().request_of(record, result)
         if request is None:
             return False
@@ -105,7 +137,9 @@ class Operations:
         if record.has_ended or (record.tracked is not None and record.tracked.stage >= STARTED):
             return
         reading = record.read_open()
-        if reading is not None and not reading.tentative:
+        if reading is None or reading.tentative:
+            return
+        if not reading.may_be_cached or time.monotonic() - record.opened_at > _LONGEST_CACHE_HIT_SECONDS:
             self._start_if_sure(self._operation_of(record, reading))
 
     def around(self, record: SpanRecord | None) -> TrackedOperation | None:
@@ -127,8 +161,14 @@ class Operations:
         while record is not None and record.tracked is None:
             unread.append(record)
             record = record.parent
+        # A graph's node may have its agent's name, and is the outer of the two.
+        agent = (
+            next((ancestor for ancestor in unread if ancestor.name == agent_beneath), None) if agent_beneath else None
+        )
         for ancestor in reversed(unread):
-            reading = None if ancestor.has_ended else ancestor.read_open() or ancestor.guess(agent_beneath)
+            reading = None
+            if not ancestor.has_ended:
+                reading = ancestor.read_open() or ancestor.guess(agent_beneath if ancestor is agent else None)
             if reading is not None:
                 tracked = self._attach(ancestor, reading, record)
                 if reading.kind != "model":  # what is beneath a call may yet change its name

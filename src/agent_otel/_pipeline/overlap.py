@@ -18,7 +18,9 @@ from agent_otel._pipeline.tracked import ENDED, STARTED, SpanResult, TrackedOper
 
 _TWIN_WAIT_SECONDS = 30
 _STREAM_WAIT_SECONDS = 600
+_REPLACEMENT_WAIT_SECONDS = 2
 _MAX_HELD = 4096
+_STILL_RUNNING_NS = 2**63
 
 
 class OverlapMatcher:
@@ -31,11 +33,14 @@ class OverlapMatcher:
         self._streams = PendingStreams()
         self._held: OrderedDict[TrackedOperation, float] = OrderedDict()  # since when
         self._held_by_root: dict[TrackedOperation, dict[TrackedOperation, None]] = {}
+        self._unsent: dict[TrackedOperation, SpanRecord] = {}  # see `await_request`; each with its span's parent
         for call in recent_calls:  # a library that backdates its span makes it after the call has been counted
             self._ended.add(call)
 
     def complete(self, tracked: TrackedOperation) -> None:
         """Take an operation whose spans have all ended: merge it with its twins, and end it now or later."""
+        if tracked in self._unsent:
+            tracked.end_ns = _STILL_RUNNING_NS
         while _seeks_twin(tracked) and (twin := self._ended.twin_of(tracked)):
             tracked = self._merge(tracked, twin)
             if tracked.stage is ENDED:
@@ -45,7 +50,11 @@ class OverlapMatcher:
         for beneath in list(self._held_by_root.get(tracked, ())):  # so that a run ends after all that it holds
             if not self._awaits_stream(beneath):
                 self._release(beneath)
-        if self._awaits_stream(tracked) or self.open_spans.possible_twins(tracked, tracked.end_ns):
+        if (
+            tracked in self._unsent
+            or self._awaits_stream(tracked)
+            or self.open_spans.possible_twins(tracked, tracked.end_ns)
+        ):
             self._hold(tracked)
         else:
             self._dispatcher.end(tracked)
@@ -63,6 +72,11 @@ class OverlapMatcher:
     def await_stream(self, request: TrackedOperation, record: SpanRecord, result: SpanResult) -> None:
         """Note a request whose usage will come on a later span, as its stream ends."""
         self._streams.add(request, record, result)
+
+    def await_request(self, stream: TrackedOperation, parent: SpanRecord) -> None:
+        """Note a stream whose span ends before its request is sent. It may last as long as its parent does."""
+        if stream.stage < ENDED and len(stream.libraries) == 1:
+            self._unsent[stream] = parent
 
     def request_of(self, record: SpanRecord, result: SpanResult) -> TrackedOperation | None:
         """The request whose stream's usage this span brings."""
@@ -95,6 +109,7 @@ class OverlapMatcher:
         kept, absorbed = sorted((one, twin), key=lambda each: (-max(each.stage, STARTED - 1), each.start_ns))
         self._ended.remove(twin)
         self._stop_holding(twin)
+        self._stop_holding(one)
         merge.absorb(kept, absorbed)
         if absorbed.operation.run is kept.operation.run:
             self._dispatcher.uncount(absorbed)
@@ -117,6 +132,9 @@ class OverlapMatcher:
     def _is_due(self, tracked: TrackedOperation) -> bool:
         waited = time.monotonic() - self._held[tracked]
         if self._awaits_stream(tracked):
+            is_abandoned = tracked.operation.status == "abandoned"
+            return waited > (_REPLACEMENT_WAIT_SECONDS if is_abandoned else _STREAM_WAIT_SECONDS)
+        if tracked in self._unsent and not self._unsent[tracked].has_ended:
             return waited > _STREAM_WAIT_SECONDS
         return waited > _TWIN_WAIT_SECONDS or not self.open_spans.possible_twins(tracked, tracked.end_ns)
 
@@ -138,6 +156,9 @@ class OverlapMatcher:
             self._held_by_root[root].pop(tracked, None)
             if not self._held_by_root[root]:
                 del self._held_by_root[root]
+        if tracked in self._unsent:
+            tracked.end_ns = tracked.operation.end_ns or 0
+            del self._unsent[tracked]
         self._held.pop(tracked, None)
 
     def _release(self, tracked: TrackedOperation) -> None:

@@ -10,7 +10,7 @@ from typing import cast
 from opentelemetry.context import Context, get_current
 from opentelemetry.sdk.trace import ReadableSpan, Span, SpanProcessor
 from opentelemetry.trace import Span as AnySpan
-from opentelemetry.trace import SpanContext, Tracer, get_current_span
+from opentelemetry.trace import SpanContext, StatusCode, Tracer, get_current_span
 
 from agent_otel._compat.spans import ending_of, is_stuck, restore_limit
 from agent_otel._config.settings import Settings
@@ -29,6 +29,7 @@ from agent_otel._pipeline.operations import Operations
 from agent_otel._pipeline.span_record import SpanRecord
 from agent_otel._pipeline.status import ABANDONED, CANCELLED, Outcome, outcome_of
 from agent_otel._pipeline.tracked import ENDED, KNOWN, STARTED
+from agent_otel._pipeline.unfinished import note_plain_end
 from agent_otel._pricing import bundled
 from agent_otel._pricing.book import PriceBook
 from agent_otel._runtime import active, forks
@@ -99,7 +100,7 @@ class Pipeline(SpanProcessor):
             if parent is not None and parent.trace_id == record.trace_id:
                 session = session or parent.session_context
                 if parent.library == record.library:
-                    record.under_own_library = True
+                    record.own_parent = parent.name
                     parent.has_own_children = True
                 # Skipping ended plain spans keeps a chain of them, each started by the last, from piling up.
                 record.parent = parent.parent if parent.has_ended and parent.tracked is None else parent
@@ -129,6 +130,7 @@ class Pipeline(SpanProcessor):
             if record is None:
                 return
             if has_events:
+                record.events = span.events
                 for score in scores_on(span):
                     run_locked(self._events.in_span, score, record, record.context, None)
             if record.is_candidate or record.tracked is not None or record.has_markers():
@@ -138,9 +140,13 @@ class Pipeline(SpanProcessor):
                 attributes = record.attributes
                 outcome = outcome_of(span, status_code, attributes, passing)
                 record.name = name
+                if outcome.status == "error":
+                    record.failure = outcome
                 run_locked(self._operations.end, record, attributes, outcome, end_ns or record.start_ns, attempts=2)
             else:
                 record.has_ended = True
+                if status_code is StatusCode.ERROR or (record.parent is not None and record.parent.failure):
+                    note_plain_end(record, span)
             self._open.pop(key, None)  # last, so that a span that we fail on is abandoned, not lost
         except Exception as error:
             report_bug(self.on_end, error)

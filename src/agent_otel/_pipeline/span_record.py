@@ -3,18 +3,20 @@
 import functools
 import re
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from sys import exception
 from time import monotonic
 
-from opentelemetry.sdk.trace import Span
+from opentelemetry.sdk.trace import Event, Span
 
-from agent_otel._compat.spans import add_attributes, attributes_of, basics_of, ids_of, lift_limit
+from agent_otel._compat.spans import add_attributes, attributes_of, basics_of, ids_of, lift_limit, live_events
 from agent_otel._dialects import registry
 from agent_otel._dialects.base import Attributes, Reading, SpanView
+from agent_otel._dialects.quirks import RECORDING_REFUSED_STREAMS
 from agent_otel._model.operation import Details
 from agent_otel._model.session import NO_SESSION, SessionContext
 from agent_otel._model.values import encodable
+from agent_otel._pipeline.status import Outcome
 from agent_otel._pipeline.tracked import TrackedOperation
 from agent_otel._runtime.guard import report_bug
 
@@ -30,7 +32,7 @@ class SpanRecord(weakref.ref[Span]):
     __slots__ = (
         *("context", "trace_id", "span_id", "is_sampled", "name", "library", "resource", "start_ns", "opened_at"),
         *("attributes", "is_candidate", "details", "has_ended", "is_done", "tracked", "_latest"),
-        *("parent_id", "parent", "session_context", "under_own_library", "has_own_children"),
+        *("parent_id", "parent", "session_context", "own_parent", "events", "failure", "has_own_children"),
         *("has_model_beneath", "call_beneath", "wraps_call", "covers_several_calls", "handled_exception"),
     )
 
@@ -46,8 +48,13 @@ class SpanRecord(weakref.ref[Span]):
         # could be anything, so its limit is lifted too, until it ends. Any other span is left untouched.
         self.attributes = attributes_of(span)
         self.is_candidate = not registry.MARKERS.isdisjoint(self.attributes) or bool(registry.for_scope(self.library))
+        if not self.attributes and self.name.startswith(registry.SPAN_NAMES):
+            self.library = registry.scope_for_name(self.name)
+            self.is_candidate = True
         if self.is_candidate or not self.attributes:
             lift_limit(span)
+        self.events: Iterable[Event] = live_events(span) if self.library in RECORDING_REFUSED_STREAMS else ()
+        self.failure: Outcome | None = None  # its own, or that of the latest HTTP request beneath it
         self.details: Details | None = None  # from our own API
         self.has_ended = False
         self.is_done = False  # all the work on its end is over, and no interruption has cut it short
@@ -56,7 +63,7 @@ class SpanRecord(weakref.ref[Span]):
 
         self.parent: SpanRecord | None = None  # the nearest ancestor that may matter
         self.session_context: SessionContext = NO_SESSION
-        self.under_own_library = False  # the same library made its parent
+        self.own_parent: str | None = None  # the name of its parent, if the same library made that
         self.has_own_children = False
 
         # The model calls beneath it. See `nested`.
@@ -72,10 +79,11 @@ class SpanRecord(weakref.ref[Span]):
     def read(self, attributes: Attributes, has_ended: bool) -> Reading | None:
         """What a dialect makes of the span."""
         name = self.name
+        events = tuple(self.events) if has_ended else ()
         try:
             if not name.isascii() or "\0" in name:
                 name = encodable(name)
-            reading = registry.read(SpanView(name, self.library, attributes, self.under_own_library, has_ended))
+            reading = registry.read(SpanView(name, self.library, attributes, self.own_parent, has_ended, events))
         except Exception as error:
             report_bug(registry.read, error)
             return None
@@ -109,7 +117,7 @@ class SpanRecord(weakref.ref[Span]):
         dialect = registry.for_scope(self.library)
         if dialect is None or dialect.guess is None:
             return None
-        view = SpanView(encodable(self.name), self.library, self._open_attributes(), self.under_own_library)
+        view = SpanView(encodable(self.name), self.library, self._open_attributes(), self.own_parent)
         return dialect.guess(view, agent_beneath)
 
     def stamp(self, attributes: Attributes) -> None:
@@ -128,9 +136,11 @@ class SpanRecord(weakref.ref[Span]):
 
 def entity_name(span_name: str, library: str, attributes: Attributes) -> str | None:
     """The name of the workflow, agent, tool or model that a span is about. Sampling matches its globs against it."""
+    if span_name.startswith(registry.SPAN_NAMES):
+        library = registry.scope_for_name(span_name)
     if registry.for_scope(library) is None and registry.MARKERS.isdisjoint(attributes):
         return None
-    reading = registry.read(SpanView(span_name, library, _without_usage(attributes), True))
+    reading = registry.read(SpanView(span_name, library, _without_usage(attributes), ""))
     if reading is None:
         return None
     return reading.name or reading.response_model

@@ -58,7 +58,7 @@ class TrackedOperation:
     __slots__ = (
         *("operation", "stage", "hooks_called", "counted"),
         *("lead", "libraries", "open_spans", "results", "is_trace_root", "start_ns", "end_ns"),
-        *("run_root", "agent_above", "agent_is_ours"),
+        *("run_root", "agent_above", "agent_is_ours", "failure_beneath"),
         *("is_embedding", "response_id", "inner", "attempt", "has_streamed", "merged_into"),
     )
 
@@ -81,6 +81,7 @@ class TrackedOperation:
         self.run_root: TrackedOperation | None = None  # None for the root itself
         self.agent_above: TrackedOperation | None = None  # for a workflow or step, with no other kind between
         self.agent_is_ours = False  # its agent was named by our own API, which beats a library's name for it
+        self.failure_beneath: Outcome | None = None  # for a tool: that of the last call which served it
 
         # What tells one model call from another.
         self.is_embedding = False

@@ -23,11 +23,12 @@ def token_count(value: object) -> int | None:
     return None
 
 
-def usage_from(counts: Mapping[str, int], *, cache_apart: bool = False) -> Usage | None:
+def usage_from(counts: Mapping[str, int], *, cache_apart: bool = False, remainder: str = "") -> Usage | None:
     """Make reported counts consistent. They are keyed by `Usage`'s fields, and by `total` for a grand total.
 
     Anthropic's own input count leaves out the cache, and Gemini's output count the thinking. Either shows in a part
-    that is larger than its whole, or in a grand total that only adds up with the part on top.
+    that is larger than its whole, or in a grand total that only adds up with the part on top. Where the part
+    has no count of its own, `remainder` says what the rest of the grand total is: `input` or `reasoning`.
     """
     get = counts.get
     if len(counts) == 2 and get("input") and "output" in counts and not cache_apart:
@@ -42,6 +43,10 @@ def usage_from(counts: Mapping[str, int], *, cache_apart: bool = False) -> Usage
     cache_write = get("cache_write", 0)
     cached = cache_read + cache_write
     unexplained = total - tokens_in - tokens_out
+    if remainder == "reasoning" and unexplained > 0 and not reasoning:
+        reasoning = unexplained
+    if remainder == "input" and unexplained > 0 and not cached:
+        tokens_in += unexplained
     if cache_apart or cached > tokens_in or (unexplained == cached != reasoning):
         tokens_in += cached
     if reasoning > tokens_out or unexplained == reasoning:

@@ -32,11 +32,11 @@ def _hex(number: int) -> str:
 
 
 def _default_session_id(operation: Operation) -> str:
-    """The session of an operation for which none is named: its turn, or else its run."""
+    """The session of an operation for which none is named: its turn, or else the first run of its trace."""
     turn = operation.session_context.turn
     if turn is not None:
         return turn.id
-    return _hex(operation.run.id)
+    return _hex(operation.run.first_in_trace or operation.run.id)
 
 
 def session_of(operation: Operation) -> str:

@@ -37,6 +37,8 @@ ROUNDS = """
 
     if os.environ.get("OWN_PROVIDER"):
         trace.set_tracer_provider(TracerProvider())
+        for thread in threading.enumerate()[1:]:  # the SDK's resource detectors
+            thread.join(10)
 
     def what_is_undone():
         events = logging.getLogger("agent_otel.events")

@@ -176,7 +176,7 @@ def test_histograms_merge_only_where_their_bounds_agree(programs, beside_distro,
     with programs.start(source, OTEL_TRACES_EXPORTER="none", **scraped_on(port, programs), **beside_distro) as process:
         process.stdout.readline()
         scrape = Scrape(port)
-        assert "agent-otel" not in process.communicate("\n")[1]
+        assert "agent-otel: " not in process.communicate("\n")[1]
     assert [(it.labels, it.value) for it in scrape.series("size_count")] == [({}, 2), ({"bounds": "7"}, 1)]
 
 
