@@ -111,7 +111,7 @@ class Traffic:
     def _start(self, kind: Kind, name: str, scope: SessionContext, parent: Operation | None) -> Operation:
         own_id = self._random.getrandbits(64)
         trace_id, run = (parent.trace_id, parent.run) if parent else (self._random.getrandbits(128), Run(own_id, 0))
-        operation = Operation(kind, name, trace_id, own_id, own_id, run, self._now_ns, scope=scope)
+        operation = Operation(kind, name, trace_id, own_id, own_id, run, self._now_ns, session_context=scope)
         operation.parent_id, operation.caller = (parent.id, parent.agent) if parent else (None, None)
         operation.agent, operation.session_id = name if kind == "agent" else operation.caller, scope.session.id
         self._script.append(functools.partial(self._observer.started, operation))

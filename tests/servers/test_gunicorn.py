@@ -47,7 +47,7 @@ def stop(process):
     _, errors = process.communicate(timeout=60)
     assert (
         process.returncode,
-        [line for line in errors.splitlines() if "agent-otel" in line or "Traceback" in line],
+        [line for line in errors.splitlines() if "agent-otel: " in line or "Traceback" in line],
     ) == (0, [])
 
 

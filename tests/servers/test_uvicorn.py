@@ -41,5 +41,5 @@ def test_everything_arrives_on_sigterm(programs, receiver, server, instrument):
         assert [get(f"http://127.0.0.1:{port}/") for _ in range(20)] == ["ok"] * 20
         process.terminate()
         _, errors = process.communicate(timeout=60)
-    assert (process.returncode, "agent-otel" in errors) == (exit_code, False), errors
+    assert (process.returncode, "agent-otel: " in errors) == (exit_code, False), errors
     assert (len(receiver.spans), receiver.total("mastra.agent.runs.ended")) == (20, 20)

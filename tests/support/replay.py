@@ -1,13 +1,16 @@
 """Plays back spans that real instrumentations made against the mock server. `expect` is from the server's ledger."""
 
 import json
+from importlib.metadata import version
 
+import pytest
 from opentelemetry import trace
 from opentelemetry.context import Context
 
 from support.processes import ROOT
 
-RECORDINGS = sorted((ROOT / "tests" / "recordings").glob("*.json"))
+RECORDINGS = sorted((ROOT / "tests" / "recordings").rglob("*.json"))
+_BY_NAME = {path.stem: path for path in RECORDINGS}
 FACTS = {
     "model_requests": ("model.requests.ended", {}),
     "model_errors": ("model.requests.ended", {"status": "error"}),
@@ -19,11 +22,26 @@ FACTS = {
     "tool_calls": ("tool.calls.ended", {}),
     "tool_errors": ("tool.errors.total", {}),
     "agent_runs": ("agent.runs.ended", {}),
+    "cost_usd": ("model.cost.usd", {}),  # at the rates of genai-prices 0.4.0
 }
+_LABELLED = {"agent": "agent.runs.ended", "tool": "tool.calls.ended", "model": "model.requests.ended"}
 
 
 def load(name):
-    return json.loads((ROOT / "tests" / "recordings" / f"{name}.json").read_text())
+    return json.loads(_BY_NAME[name].read_text())
+
+
+def assert_exact(recording, found):
+    """Every total is the ledger's, each label is the application's own name, and nothing is left running."""
+    expected = dict(recording["expect"])
+    if tuple(map(int, version("genai-prices").split(".")[:2])) < (0, 4):
+        expected.pop("cost_usd", None)
+    totals = {fact: found.total(FACTS[fact][0], **FACTS[fact][1]) for fact in expected}
+    assert totals == pytest.approx(expected, rel=1e-6)
+    for key, names in recording.get("labels", {}).items():
+        assert {labels.get(key) for labels in found.labels(_LABELLED[key])} == set(names)
+    assert not [name for name, point in found.all if "<content>" in dict(point.attributes).values()]
+    assert found.running() == {}
 
 
 def play(spans, provider, after_each=lambda: None, named_early=False):

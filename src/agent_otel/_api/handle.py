@@ -4,6 +4,7 @@ import traceback
 from typing import TYPE_CHECKING
 
 from agent_otel._api import otel
+from agent_otel._compat.spans import renew_held_locks
 from agent_otel._model import keys, values
 from agent_otel._model.operation import Details
 from agent_otel._model.status import status_of_exception
@@ -100,6 +101,8 @@ def finish(handle: Handle, error: BaseException | None) -> None:
     if span is None or not span.is_recording():
         return
     try:
+        if error is not None:
+            renew_held_locks(span)
         if error is not None:
             status = status_of_exception(error)
             if status == "error":

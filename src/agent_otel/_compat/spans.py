@@ -3,6 +3,7 @@
 Importing this module imports no OpenTelemetry package.
 """
 
+import _thread
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -88,6 +89,17 @@ def is_stuck(span: "Span") -> bool:
         return True
     span._lock.release()
     return False
+
+
+def renew_held_locks(span: object) -> None:
+    """Before using a span after an exception. On Python 3.14, one from a signal handler can leave a lock held.
+
+    Another thread that does hold one is not harmed: it releases the old lock.
+    """
+    for part in (span, getattr(span, "_attributes", None), getattr(span, "_events", None)):
+        lock = getattr(part, "_lock", None)
+        if type(lock) is _thread.LockType and lock.locked():
+            part._lock = _thread.allocate_lock()  # type: ignore[union-attr, attr-defined, unused-ignore]
 
 
 def attributes_of(span: "ReadableSpan") -> Attributes:

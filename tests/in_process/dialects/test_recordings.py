@@ -2,20 +2,15 @@
 
 import pytest
 
-from support.replay import FACTS, RECORDINGS, load, play
+from support.replay import RECORDINGS, assert_exact, load, play
 
 
 @pytest.mark.parametrize("name", [path.stem for path in RECORDINGS])
-def test_totals_are_exact_whenever_the_collections_fall(make_harness, name):
+def test_totals_and_labels_are_exact(harness, name):
+    """`volume/test_recordings.py` also collects in the middle of each call."""
     recording = load(name)
-    for collects_often, named_early in ((False, False), (True, False), (True, True)):
-        harness = make_harness()
-        play(recording["spans"], harness.provider, harness.collect if collects_often else list, named_early)
-        found = harness.settle()
-        assert {fact: found.total(FACTS[fact][0], **FACTS[fact][1]) for fact in recording["expect"]} == recording[
-            "expect"
-        ]
-        assert found.running() == {}
+    play(recording["spans"], harness.provider)
+    assert_exact(recording, harness.settle())
 
 
 AGENT, MODEL = {"agent": "weather_agent"}, {"model": "gpt-4o-mini"}
@@ -44,6 +39,13 @@ AGENT, MODEL = {"agent": "weather_agent"}, {"model": "gpt-4o-mini"}
         ("traceloop__langchain__workflow", "model.requests", [AGENT | MODEL]),
         ("traceloop__decorators__agent", "tool.calls", [AGENT | {"tool": "get_weather"}]),
         ("strands__strands__agent", "model.requests", [AGENT | MODEL]),
+        ("openinference__crewai+openai__flow", "workflow.runs", [{"workflow": "Flow"}, {"workflow": "trip_crew"}]),
+        ("traceloop__crewai__multi", "workflow.runs", [{"workflow": "trip_crew"}]),
+        ("native__crewai__agent", "model.requests", [{"agent": "forecaster"} | MODEL]),
+        ("openinference__llamaindex+openai__agent_stream", "model.requests", [{"agent": "FunctionAgent"} | MODEL]),
+        ("openinference__llamaindex__agent", "step.runs", []),
+        ("otel__llamaindex+openai__rag", "step.runs", [{"step": "retrieval"}]),
+        ("openinference__haystack__rag", "workflow.runs", [{"workflow": "Pipeline"}]),
     ],
 )
 def test_labels(harness, name, metric, labels, collects_often):

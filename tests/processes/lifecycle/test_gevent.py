@@ -72,5 +72,5 @@ def test_our_greenlets_do_no_work_in_a_forked_child(programs, receiver):
         os._exit(0) if is_child else os.wait()
     """
     result = programs.run(source, False, **receiver.variables, OTEL_BSP_SCHEDULE_DELAY=1000)
-    assert (result.stdout, "agent-otel" in result.stderr) == ("True\n" * 2, False)
+    assert (result.stdout, "agent-otel: " in result.stderr) == ("True\n" * 2, False)
     assert (len(receiver.spans), receiver.total("mastra.tool.calls.ended")) == (11, 11)

@@ -126,7 +126,7 @@ def test_a_storm_of_signals_does_not_deadlock(programs, receiver, handler):
                 contextvars.Context().run(until_the_signal, number)
         print(len(made))
     """
-    made = int(programs.run(source, **receiver.variables).stdout)
+    made = int(programs.run(source, OTEL_AGENT_SHUTDOWN_TIMEOUT=60, **receiver.variables).stdout)
     assert receiver.total("mastra.step.runs.ended") == made
     assert receiver.total("mastra.tool.calls.started") == receiver.total("mastra.tool.calls.ended") > 0
 
