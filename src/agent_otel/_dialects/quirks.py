@@ -23,6 +23,11 @@ def is_stream_left_early(status: Status) -> bool:
     return status.status_code is StatusCode.ERROR and status.description == "abandoned stream"
 
 
+def package_hiding_failures(scope: str) -> str | None:
+    """The package that a scope traces, if it does not tell its tracers of the exception that ends a run."""
+    return "agents" if "openai_agents" in scope else None
+
+
 def tool_name_in(span_name: str) -> str:
     """The name of the tool, should a span that has no attributes yet turn out to be a tool call."""
     return span_name.removeprefix("execute_tool ").removesuffix(".tool")
