@@ -44,7 +44,7 @@ def wrapper_for(scope: Scope, function: Function) -> Callable[[Function, object,
             contexts.attach(context)
             result = wrapped(*args, **kwargs)
             contexts.attach(outer)
-            if type(result) not in generators.FOLLOWERS:
+            if id(type(result)) not in generators.FOLLOWERS:
                 scope.finish_with(state, result)
                 return result
             if is_generator_function:

@@ -89,7 +89,7 @@ def follow(scope: Scope, opened: Opened, body: Any, is_owned: bool) -> Any:
     """The follower of a body whose type is in `FOLLOWERS`."""
     stream = _Stream(scope, opened, body, is_owned)
     stream.__class__ = _UnstartedStream  # only now, so that its finalizer never finds it half made
-    follower = FOLLOWERS[type(body)](stream)
+    follower = FOLLOWERS[id(type(body))](stream)
     stream.follower = weakref.ref(follower)
     return named_like(body, follower)
 
@@ -103,7 +103,7 @@ def named_like(original: object, made: Any) -> Any:
 
 def finish_or_follow(scope: Scope, opened: Opened, result: Any, function: object, args: Args, kwargs: Kwargs) -> Any:
     """End the scope with a result that may be a stream. One that is started or held elsewhere is left alone."""
-    if type(result) in FOLLOWERS and _is_unstarted(result) and not _is_held(result, function, args, kwargs):
+    if id(type(result)) in FOLLOWERS and _is_unstarted(result) and not _is_held(result, function, args, kwargs):
         return follow(scope, opened, result, is_owned=False)
     scope.finish_with(opened[0], result)
     return result
@@ -226,8 +226,9 @@ async def _follow_coroutine(stream: _Stream) -> Any:
         raise
 
 
-FOLLOWERS: dict[type, Callable[[_Stream], Any]] = {
-    GeneratorType: _follow_generator,
-    AsyncGeneratorType: _follow_async_generator,
-    CoroutineType: _follow_coroutine,
+# By the id of the type: to hash the class of a result would run its metaclass, which may raise.
+FOLLOWERS: dict[int, Callable[[_Stream], Any]] = {
+    id(GeneratorType): _follow_generator,
+    id(AsyncGeneratorType): _follow_async_generator,
+    id(CoroutineType): _follow_coroutine,
 }

@@ -75,7 +75,7 @@ class SpanScope:
             span = tracer.start_span(span_name, None, span_kind, attributes)
             if runtime is not None and details is not None:
                 runtime.begin(span, details)
-            return Handle(span, details), api.trace.set_span_in_context(span, outer)
+            return Handle(span, details, kind == "tool"), api.trace.set_span_in_context(span, outer)
         except Exception as error:  # not `guarded`, which would cost each call another frame
             report_bug(SpanScope.start, error)
             return None

@@ -2,6 +2,8 @@
 
 from typing import Literal, get_args
 
+from agent_otel._model.control_flow import status_of_control, status_of_recorded_control
+
 Status = Literal["ok", "error", "refused", "cancelled", "interrupted", "abandoned"]
 STATUSES: tuple[Status, ...] = get_args(Status)
 
@@ -31,11 +33,23 @@ def status_of_exception(error: BaseException) -> Status:
     for kind in type(error).__mro__:
         if kind.__name__ in _NOT_ERRORS:
             return _NOT_ERRORS[kind.__name__]
-    return "error"
+    return status_of_control(error) or "error"
 
 
-def status_of_error_type(error_type: str | None) -> Status:
-    return _NOT_ERRORS.get(error_type or "", "error")
+def status_of_error_type(error_type: str, message: str) -> Status:
+    """The same, for an exception that is known only by what a span says. The type may have its module."""
+    return _NOT_ERRORS.get(without_module(error_type)) or status_of_recorded_control(error_type, message) or "error"
+
+
+def sole_failure(error: BaseException) -> BaseException:
+    """The one error in an exception group, however deep it lies. Otherwise the exception itself."""
+    inner = error
+    while isinstance(inner, BaseExceptionGroup):
+        failures = [member for member in inner.exceptions if status_of_exception(member) == "error"]
+        if len(failures) != 1:
+            return error
+        inner = failures[0]
+    return inner
 
 
 def without_module(error_type: str) -> str:

@@ -1,22 +1,36 @@
 """Works out how a span ended."""
 
+import opcode
 import sys
+import threading
+import traceback
 from typing import NamedTuple
 
 from opentelemetry.sdk.trace import ReadableSpan
-from opentelemetry.trace import StatusCode
+from opentelemetry.trace import SpanContext, StatusCode
 
-from agent_otel._compat.spans import attributes_of
+from agent_otel._compat.spans import attributes_of, ending_of
 from agent_otel._dialects import quirks
 from agent_otel._dialects.base import Attributes
 from agent_otel._dialects.fields import first_text
-from agent_otel._model import keys
+from agent_otel._model import content, keys, tool_results, values
+from agent_otel._model.control_flow import status_of_control
 from agent_otel._model.protocols import KILL_MESSAGE, Killed
-from agent_otel._model.status import STATUSES, Status, status_of_error_type, status_of_exception, without_module
-from agent_otel._model.values import encodable
+from agent_otel._model.stack_traces import group_members
+from agent_otel._model.status import (
+    STATUSES,
+    Status,
+    sole_failure,
+    status_of_error_type,
+    status_of_exception,
+    without_module,
+)
 
 _MAX_MESSAGE_LENGTH = 4096
 _UNSET = StatusCode.UNSET
+_UNKNOWN_TYPE = "_OTHER"  # the conventions' `error.type` for an error that has none
+_CALLS_EXIT = opcode.opmap["WITH_EXCEPT_START"]
+_OUTPUT_KEYS = frozenset(content.OUTPUT_KEYS)
 
 
 class Outcome(NamedTuple):
@@ -33,10 +47,45 @@ CANCELLED = Outcome("cancelled")
 ABANDONED = Outcome("abandoned")
 
 
+class _Latest(threading.local):
+    """The last outcome on this thread that took more than a span's status to find, for sampling to agree with."""
+
+    judged: tuple[SpanContext | None, Outcome] = (None, OK)
+
+
+_latest = _Latest()
+
+
 def outcome_of(span: ReadableSpan, code: StatusCode, attributes: Attributes, passing: BaseException | None) -> Outcome:
     """`passing` is the exception that was being raised as the span ended. The SDK records no cancellation."""
     if code is _UNSET and passing is None and keys.STATUS not in attributes and quirks.LEVEL_KEY not in attributes:
         return OK
+    outcome = _judge(span, code, attributes, passing)
+    if outcome is not OK or sys.exception() is not None:
+        _latest.judged = (span.context, outcome)
+    return outcome
+
+
+def outcome_of_tool_result(context: SpanContext, attributes: Attributes) -> Outcome:
+    """For another library's tool span that is not marked as failed: an error if its result has MCP's flag."""
+    for key in _OUTPUT_KEYS.intersection(attributes):
+        if tool_results.is_recorded_error(attributes[key]):
+            outcome = Outcome("error", tool_results.ERROR_TYPE, tool_results.ERROR_MESSAGE)
+            _latest.judged = (context, outcome)
+            return outcome
+    return OK
+
+
+def has_failed(span: ReadableSpan) -> bool:
+    """Whether it ended in an error or a refusal. Sampling asks this, so that it agrees with the metrics."""
+    context, _, code, _, _ = ending_of(span)
+    judged, outcome = _latest.judged
+    if judged is not context:
+        outcome = outcome_of(span, code, attributes_of(span), sys.exception())
+    return outcome.status in ("error", "refused")
+
+
+def _judge(span: ReadableSpan, code: StatusCode, attributes: Attributes, passing: BaseException | None) -> Outcome:
     declared = attributes.get(keys.STATUS)
     if declared is not None and declared != "error" and declared in STATUSES:
         return Outcome(declared)
@@ -44,34 +93,83 @@ def outcome_of(span: ReadableSpan, code: StatusCode, attributes: Attributes, pas
         return CANCELLED
     if code is StatusCode.ERROR or (code is _UNSET and quirks.has_error_level(attributes)):
         return _outcome_of_error(span, attributes, passing)
-    if code is _UNSET and passing is not None:
-        passing_status = status_of_exception(passing)
-        if passing_status in ("cancelled", "interrupted"):
-            return Outcome(passing_status, is_assumed=True)
+    if passing is None:
+        return OK
+    status = status_of_exception(passing)
+    is_hidden = _is_hidden_from(span, passing)
+    if status == "error" and is_hidden:
+        return _outcome_of_exception(passing)
+    # Applications catch a framework's signals and carry on, so one that is merely around says nothing of the span.
+    if status in ("cancelled", "interrupted") and (is_hidden or (code is _UNSET and not status_of_control(passing))):
+        return Outcome(status, is_assumed=True)
     return OK
 
 
+def _is_hidden_from(span: ReadableSpan, passing: BaseException) -> bool:
+    """Whether the exception is what ends the span, although the span's library was not told of it.
+
+    It is, if it is leaving a `with` block or the framework's own code. One that the application has caught is not.
+    """
+    scope = span.instrumentation_scope
+    package = quirks.package_hiding_failures(scope.name if scope else "")
+    if package is None or passing.__traceback__ is None:
+        return False
+    frames = [frame for frame, _ in traceback.walk_tb(passing.__traceback__)]  # from the outermost that it has reached
+    is_leaving_block = any(frame.f_code.co_code[frame.f_lasti] == _CALLS_EXIT for frame in frames)
+    return is_leaving_block or str(frames[0].f_globals.get("__name__")).startswith(f"{package}.")
+
+
 def _outcome_of_error(span: ReadableSpan, attributes: Attributes, passing: BaseException | None) -> Outcome:
-    """For a span that is marked as failed, which libraries also do for a cancellation or a pause."""
+    """For a span that is marked as failed, which libraries also do for a cancellation, a pause or a redirect."""
     raised = next((event.attributes for event in reversed(span.events) if event.name == "exception"), None) or {}
-    error_type = first_text(attributes, keys.ERROR_TYPE) or first_text(raised, "exception.type")
-    if error_type is not None:
-        error_type = without_module(error_type)
-    status = status_of_error_type(error_type)
-    # The class itself shows a subclass of a framework's interrupt, which its name does not.
-    if passing is not None and error_type in (None, type(passing).__name__) and status_of_exception(passing) != "ok":
+    raised_type = first_text(raised, "exception.type")
+    error_type = first_text(attributes, keys.ERROR_TYPE) or raised_type
+    name = error_type and without_module(error_type)
+    message = first_text(raised, "exception.message") or span.status.description or ""
+    if raised_type is not None and name in (without_module(raised_type), _UNKNOWN_TYPE):
+        error_type = raised_type  # which has its module
+        name = without_module(raised_type)
+
+    # The class itself shows what its name does not: a subclass of a framework's signal, a code, or a group's members.
+    if passing is not None and name in (None, _UNKNOWN_TYPE, type(passing).__name__):
+        is_named = name == type(passing).__name__
+        if not is_named and _is_hidden_from(span, passing):
+            return _outcome_of_exception(passing)
         status = status_of_exception(passing)
+        if status_of_control(passing):
+            if is_named or message.startswith(type(passing).__name__) or message == values.text(passing) != "":
+                return Outcome(status)
+        elif status in ("cancelled", "interrupted"):
+            return Outcome(status)
+        if is_named and sole_failure(passing) is not passing:
+            return _outcome_of_exception(passing)
+
+    if members := group_members(first_text(raised, "exception.stacktrace") or "", name):
+        outcomes = [_outcome_of_recorded(*member) for member in members]
+        failures = [outcome for outcome in outcomes if outcome.status == "error"]
+        if len(failures) < 2:
+            return (failures or outcomes)[0]
+    return _outcome_of_recorded(error_type, message)
+
+
+def _outcome_of_exception(error: BaseException) -> Outcome:
+    if (status := status_of_exception(error)) != "error":
+        return Outcome(status)
+    failure = sole_failure(error)
+    return _failure(type(failure).__name__, values.text(failure))
+
+
+def _outcome_of_recorded(error_type: str | None, message: str) -> Outcome:
+    if error_type is None:
+        return _failure(None, message)
+    name = without_module(error_type)
+    status = status_of_error_type(error_type, message.removeprefix(f"{name}: "))
     if status != "error":
         return Outcome(status)
-    message = first_text(raised, "exception.message") or span.status.description
-    if not message:
-        return Outcome(status, error_type)
+    return _failure(name, message)
+
+
+def _failure(error_type: str | None, message: str) -> Outcome:
     if error_type == Killed.__name__ and KILL_MESSAGE in message:  # and not the application's class of that name
         return CANCELLED
-    return Outcome(status, error_type, encodable(message[:_MAX_MESSAGE_LENGTH]))
-
-
-def has_failed(span: ReadableSpan) -> bool:
-    """Whether it ended in an error or a refusal. Sampling asks this, so that it agrees with the metrics."""
-    attributes = attributes_of(span)
-    return outcome_of(span, span.status.status_code, attributes, sys.exception()).status in ("error", "refused")
+    return Outcome("error", error_type, values.encodable(message[:_MAX_MESSAGE_LENGTH]) or None)
