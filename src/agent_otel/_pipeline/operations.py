@@ -19,7 +19,7 @@ from agent_otel._pipeline.content import copy_content
 from agent_otel._pipeline.dispatch import Dispatcher
 from agent_otel._pipeline.overlap import OverlapMatcher
 from agent_otel._pipeline.span_record import SpanRecord
-from agent_otel._pipeline.status import ABANDONED, CANCELLED, OK, Outcome
+from agent_otel._pipeline.status import ABANDONED, CANCELLED, OK, Outcome, outcome_of_tool_result
 from agent_otel._pipeline.tracked import ENDED, KNOWN, STARTED, SpanResult, TrackedOperation
 
 _LONG_WALK = 32
@@ -76,6 +76,8 @@ class Operations:
 
         tracked = self._operation_of(record, reading)
         if reading.kind == "tool":
+            if outcome is OK and record.library != keys.SCOPE:
+                outcome = outcome_of_tool_result(record.context, attributes)
             outcome = nested.outcome_of_tool(tracked, record, reading, outcome)
         if reading.hands_off or (reading.kind == "tool" and quirks.is_handoff_tool(reading.name or "")):
             self._ancestry.note_handoff(tracked.operation)
