@@ -24,6 +24,7 @@ from agent_otel._distro.assembly import MeteredPipeline, keep_rules, recording
 from agent_otel._distro.exporters import Exporters, PushReader
 from agent_otel._distro.observers import AUDIT_QUEUE, ObserverBuilder
 from agent_otel._distro.providers import Providers, continue_callers_trace
+from agent_otel._distro.thread_context import carry_context
 from agent_otel._runtime import forks, lock, log
 from agent_otel._runtime.guard import guarded
 from agent_otel._runtime.shutdown import Cause, Shutdown, is_worker
@@ -92,6 +93,7 @@ class Installation:
             self._set_default_variable(name, value)
         if extras.has_module("litellm"):  # or it writes each call onto the application's span, often after its end
             self._set_default_variable("USE_OTEL_LITELLM_REQUEST_SPAN", "true")
+        self._undo.callback(carry_context())
 
         foreign = existing_providers.sdk_provider_in(private_providers.global_provider("traces"))
         replaceable = None
