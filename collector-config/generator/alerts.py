@@ -103,6 +103,13 @@ def _spend(names: Names) -> Iterator[Rule]:
         "{{ $labels.model }} has no price",
         "Its requests are missing from spend. Upgrade genai-prices, or name it in OTEL_AGENT_PRICES.",
     )
+    yield _alert(
+        "AgentModelUnmetered",
+        _lately(names.rate(catalog.UNMETERED), "env", "model"),
+        "0s",
+        "{{ $labels.model }} reports no usage",
+        "Its requests are missing from tokens and spend. An OpenAI stream needs include_usage in its stream_options.",
+    )
 
 
 def _idempotency(names: Names) -> Iterator[Rule]:

@@ -95,6 +95,9 @@ def _models(names: Names) -> Sections:
                 count("Spend", cost, _USD),
                 count("Requests", names.raw(catalog.FAMILIES["model"].ended)),
                 count("Unpriced requests", names.raw(catalog.UNPRICED), is_bad=True),
+                count("Unmetered requests", names.raw(catalog.UNMETERED), is_bad=True),
+            ],
+            [
                 count("Input tokens", read),
                 count("Output tokens", written),
                 percentage("Input read from cache", read.where(_CACHED), read),
@@ -104,7 +107,10 @@ def _models(names: Names) -> Sections:
                 flow("Spend by tenant", spend, "tenant", per=HOUR, unit=_USD),
                 flow("Spend by model", spend, "model", per=HOUR, unit=_USD),
                 flow("Tokens at the rules' prices", names.token_cost, "model", per=HOUR, unit=_USD),
+            ],
+            [
                 ranking("Unpriced requests by model", names.raw(catalog.UNPRICED), "model"),
+                ranking("Unmetered requests by model", names.raw(catalog.UNMETERED), "model"),
             ],
         ],
         "Tokens": [

@@ -200,6 +200,15 @@ groups:
           unless on (job, instance) (last_over_time(target_info[1d] offset 5m) unless target_info offset 5m)
         or increase(mastra_model_unpriced_requests_total[5m])
       ) / 300
+  - record: job:mastra_model_unmetered_requests:rate5m
+    expr: |-
+      sum by (job, env, tenant, model, agent) (
+        max_over_time(mastra_model_unmetered_requests_total[5m])
+          unless mastra_model_unmetered_requests_total offset 5m
+          unless resets(mastra_model_unmetered_requests_total[5m]) > 0
+          unless on (job, instance) (last_over_time(target_info[1d] offset 5m) unless target_info offset 5m)
+        or increase(mastra_model_unmetered_requests_total[5m])
+      ) / 300
   - record: job:mastra_scores:rate5m
     expr: |-
       sum by (job, env, tenant, scorer, agent, workflow) (
@@ -492,6 +501,14 @@ groups:
     annotations:
       summary: '{{ $labels.job }}: {{ $labels.model }} has no price'
       description: Its requests are missing from spend. Upgrade genai-prices, or name it in OTEL_AGENT_PRICES.
+  - alert: AgentModelUnmetered
+    expr: sum by (job, env, model) (max_over_time(job:mastra_model_unmetered_requests:rate5m[15m])) > 0
+    for: 0s
+    labels:
+      severity: warning
+    annotations:
+      summary: '{{ $labels.job }}: {{ $labels.model }} reports no usage'
+      description: Its requests are missing from tokens and spend. An OpenAI stream needs include_usage in its stream_options.
   - alert: AgentIdempotencyConflictsHigh
     expr: |-
       (sum by (job, env) (job:mastra_events:rate5m{event="idempotency.request.conflict"}) or 0 * sum by (job, env) (job:mastra_events:rate5m{event=~"idempotency[.]request[.](created|reused|conflict)"}))

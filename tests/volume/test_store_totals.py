@@ -33,6 +33,7 @@ def test_the_stores_totals_equal_the_metrics_on_every_recording(written, receive
         metric("model.output.tokens", type="reasoning"),
         metric("model.unpriced.requests"),
     )
+    assert summary.unmetered_requests == metric("model.unmetered.requests") > 0
     assert summary.cost_usd == pytest.approx(metric("model.cost.usd"))
     assert sum(it.llm_calls for it in stats) == metric("model.requests.ended") > len(RECORDINGS)
     assert sum(it.tool_calls for it in stats) == metric("tool.calls.ended")

@@ -29,16 +29,22 @@ class RunStep:
 class RunTrace:
     """A run's totals. Each property gives the figure of the moment, also after the run has ended."""
 
-    __slots__ = ("_run", "_runtime")
+    __slots__ = ("_run", "_runtime", "_trace_id")
 
-    def __init__(self, run: Run, configured: Runtime) -> None:
+    def __init__(self, run: Run, trace_id: int, configured: Runtime) -> None:
         self._run = run
+        self._trace_id = trace_id
         self._runtime = configured
 
     @property
     def id(self) -> str:
         """That of its outermost operation."""
         return f"{self._run.id:016x}"
+
+    @property
+    def trace_id(self) -> str:
+        """32 hex digits, as in logs, exemplars and the store."""
+        return f"{self._trace_id:032x}"
 
     @property
     def steps(self) -> tuple[RunStep, ...]:
@@ -87,9 +93,14 @@ class RunTrace:
 
     @property
     def unpriced_requests(self) -> int:
-        """How many calls `cost_usd` leaves out."""
+        """How many calls have tokens but no price. `cost_usd` leaves them out."""
         self._runtime.wait_for_prices()
         return self._run.unpriced_calls
+
+    @property
+    def unmetered_requests(self) -> int:
+        """How many calls succeeded and reported no usage. The tokens and `cost_usd` leave them out."""
+        return self._run.unmetered_calls
 
     @property
     def elapsed_ms(self) -> float:
@@ -105,4 +116,4 @@ def current_run() -> RunTrace | None:
     configured = active.runtime
     if configured is None or (operation := configured.current_operation()) is None:
         return None
-    return RunTrace(operation.run, configured)
+    return RunTrace(operation.run, operation.trace_id, configured)

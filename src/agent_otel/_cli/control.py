@@ -10,7 +10,7 @@ from agent_otel._cli.options import StoreOption, opened
 from agent_otel._cli.output import Format, FormatOption, write, write_json, write_table
 from agent_otel._control.agents import SignalType
 from agent_otel._control.registry import OUTCOMES, RunningAgent, registry_of
-from agent_otel._readers.formatting import dollars, duration
+from agent_otel._readers.formatting import dollars, duration, tokens
 
 IdArgument = Annotated[str, typer.Argument(help="An agent's id, the start of it, or its name.")]
 WaitOption = Annotated[float, typer.Option(min=0, max=86_400, help="Seconds to wait for the signal to be taken.")]
@@ -19,7 +19,7 @@ AGENT_COLUMNS = ("id", "agent", "state", "host", "age", "operation", "tokens", "
 
 
 def agent_row(agent: RunningAgent) -> tuple[str | None, ...]:
-    spend = f"{agent.input_tokens + agent.output_tokens:,}", dollars(agent.cost_usd, agent.unpriced_requests)
+    spend = tokens(agent), dollars(agent)
     return agent.id, agent.agent, agent.state, agent.host, duration(agent.age_seconds * 1000), agent.operation, *spend
 
 

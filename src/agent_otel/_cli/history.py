@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
 import typer
@@ -12,8 +11,9 @@ from agent_otel._cli.output import Format, FormatOption, confirm, escaped, fail,
 from agent_otel._cli.queries import summary_of
 from agent_otel._model.values import as_text, cut
 from agent_otel._readers import store_access
-from agent_otel._readers.formatting import clock, depth_first, dollars, duration
+from agent_otel._readers.formatting import clock, depth_first, dollars, duration, has_spent, summed, tokens
 from agent_otel._readers.store_access import FACT_TYPES
+from agent_otel._store.records import Spend
 from agent_otel.store import EventRecord, OperationRecord, SessionDetail, SessionRecord, TurnRecord
 
 SessionArgument = Annotated[str, typer.Argument(help="A session's id, or the start of it.")]
@@ -30,42 +30,6 @@ class _Line(NamedTuple):
     milliseconds: float | None = None
     note: str = ""
     operation: OperationRecord | None = None
-
-
-@dataclass
-class _Spend:
-    """The tokens and cost of an operation and all beneath it."""
-
-    input_tokens: int = 0
-    output_tokens: int = 0
-    cost_usd: float = 0
-    priced_calls: int = 0
-    unpriced_calls: int = 0
-
-    def add_call(self, operation: OperationRecord) -> None:
-        self.input_tokens += operation.input_tokens
-        self.output_tokens += operation.output_tokens
-        if operation.cost_usd is None:
-            self.unpriced_calls += 1
-        else:
-            self.cost_usd += operation.cost_usd
-            self.priced_calls += 1
-
-    def add(self, other: "_Spend") -> None:
-        self.input_tokens += other.input_tokens
-        self.output_tokens += other.output_tokens
-        self.cost_usd += other.cost_usd
-        self.priced_calls += other.priced_calls
-        self.unpriced_calls += other.unpriced_calls
-
-    def cells(self) -> tuple[str, str, str]:
-        if self.priced_calls:
-            cost = dollars(self.cost_usd, self.unpriced_calls)
-        elif self.unpriced_calls:
-            cost = dollars(None)
-        else:
-            return "", "", ""
-        return f"{self.input_tokens:,}", f"{self.output_tokens:,}", cost
 
 
 def show(
@@ -96,25 +60,33 @@ def _heading(session: SessionRecord) -> str:
     parts = [f"Session {session.id}", "/".join(filter(None, (session.team, session.project)))]
     if session.forked_from:
         parts.append(f"fork of {session.forked_from}")
-    cost = dollars(session.cost_usd, session.unpriced_requests)
-    totals = f"{session.input_tokens:,} tokens in, {session.output_tokens:,} out, {cost}"
+    tokens_in, tokens_out, cost = _spend_cells(session)
+    totals = f"{tokens_in} tokens in, {tokens_out} out, {cost}"
     parts += [session.status, clock(session.started_at), totals]
     return " · ".join(filter(None, parts))
 
 
+def _spend_cells(spend: Spend) -> tuple[str, str, str]:
+    return tokens(spend, spend.input_tokens), tokens(spend, spend.output_tokens), dollars(spend)
+
+
 def _rows(detail: SessionDetail, format: Format) -> Iterator[tuple[object, ...]]:
     tree = list(depth_first(_lines(detail)))
-    spends = defaultdict[str | None, _Spend](_Spend)
+    parts = defaultdict[str | None, list[Spend]](list)  # an operation's own, and each child's total
+    cells = {}
     for line, _ in reversed(tree):  # children before their parents
-        if line.operation is not None and (line.operation.usage or line.operation.cost_usd):
-            spends[line.id].add_call(line.operation)
-        spends[line.parent_id].add(spends[line.id])
+        if line.operation is not None and has_spent(line.operation):
+            parts[line.id].append(line.operation)
+        if parts[line.id]:
+            total = summed(parts[line.id])
+            cells[line.id] = _spend_cells(total)
+            parts[line.parent_id].append(total)
     indent = "  "
     if format is Format.markdown:
         indent = "\u2003"  # an em space, since Markdown drops ordinary ones
     for line, depth in tree:
         text = indent * min(depth, _MAX_INDENT) + cut(line.text, _TEXT_LENGTH)
-        yield text, duration(line.milliseconds), *spends[line.id].cells(), cut(line.note, _TEXT_LENGTH)
+        yield text, duration(line.milliseconds), *cells.get(line.id, ("", "", "")), cut(line.note, _TEXT_LENGTH)
 
 
 def _lines(detail: SessionDetail) -> list[_Line]:

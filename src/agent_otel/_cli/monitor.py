@@ -21,7 +21,7 @@ from agent_otel._cli.output import cell_text
 from agent_otel._control.agents import SignalType
 from agent_otel._control.registry import OUTCOMES, registry_of
 from agent_otel._model.values import as_text, cut, printable
-from agent_otel._readers.formatting import clock, dollars
+from agent_otel._readers.formatting import clock, dollars, tokens
 from agent_otel._readers.store_access import open_existing
 from agent_otel.store import SessionRecord, StoreError, TelemetryStore, TurnRecord, open_store
 
@@ -239,7 +239,7 @@ def _cell(value: object) -> Text:
 
 
 def _spend(record: SessionRecord | TurnRecord) -> tuple[str, str]:
-    return f"{record.input_tokens + record.output_tokens:,}", dollars(record.cost_usd, record.unpriced_requests)
+    return tokens(record), dollars(record)
 
 
 def _session_row(session: SessionRecord) -> tuple[object, ...]:

@@ -11,7 +11,7 @@ import typer
 
 from agent_otel._model.values import printable, to_plain
 
-_FIGURE = re.compile(r"[$\d.,%+]*( m?s| min| h)?|unpriced")
+_FIGURE = re.compile(r"[$\d.,%+]*( m?s| min| h)?|unpriced|unmetered|unknown")
 
 
 class Format(enum.StrEnum):

@@ -8,7 +8,7 @@ import typer
 from agent_otel._cli.options import Filters, LimitOption, StoreOption, opened, with_filters
 from agent_otel._cli.output import Format, FormatOption, write, write_json, write_table
 from agent_otel._model.values import as_text, cut
-from agent_otel._readers.formatting import clock, dollars, duration, percentage
+from agent_otel._readers.formatting import clock, dollars, duration, left_out, percentage, token_columns, tokens
 from agent_otel._readers.store_access import FACT_TYPES
 from agent_otel.store import CostGroup, CostSummary, EventRecord
 
@@ -62,8 +62,8 @@ def sessions(
             "turns": lambda session: session.turn_count,
             "tools": lambda session: session.tool_calls,
             "errors": lambda session: session.errors,
-            "tokens": lambda session: f"{session.input_tokens + session.output_tokens:,}",
-            "cost": lambda session: dollars(session.cost_usd, session.unpriced_requests),
+            "tokens": tokens,
+            "cost": dollars,
         },
         format,
     )
@@ -196,8 +196,7 @@ def cost(
         return
 
     def cells(sums: CostGroup | CostSummary) -> list[str]:
-        counts = (sums.requests, sums.input_tokens, sums.cache_read_tokens, sums.output_tokens, sums.reasoning_tokens)
-        return [*(f"{count:,}" for count in counts), dollars(sums.cost_usd, sums.unpriced_requests)]
+        return [f"{sums.requests:,}", *token_columns(sums), dollars(sums)]
 
     names = [by]
     if summary.groups:
@@ -209,6 +208,6 @@ def cost(
     write_table(
         [*(names or [""]), "requests", "input", "cached", "output", "reasoning", "cost"], [*rows, total], format
     )
-    if summary.unpriced_requests:
+    for note in left_out(summary):
         write()
-        write(f"Requests with no known price: {summary.unpriced_requests:,}. OTEL_AGENT_PRICES can add one.")
+        write(note)

@@ -9,14 +9,18 @@ from agent_otel._config.parsers import path, suggestion
 from agent_otel._model.price import RATES, Price, tier
 from agent_otel._model.values import number, to_json
 
+_TIER_KEYS = (*RATES, "per_web_search")
+_PRICE_KEYS = (*_TIER_KEYS, "per_request", "tiers")
+
 
 @dataclass(frozen=True)
 class PriceFile:
-    """The checked content of a price file. Its model names and aliases are in lower case."""
+    """The checked content of a price file. Its names are in lower case."""
 
     path: str = ""
     models: Mapping[str, Price] = field(default_factory=dict)
     aliases: Mapping[str, str] = field(default_factory=dict)
+    service_tiers: Mapping[tuple[str, str], Price] = field(default_factory=dict)  # by model and service tier
 
     def __str__(self) -> str:
         return self.path
@@ -25,8 +29,15 @@ class PriceFile:
 def price_file(location: object) -> PriceFile:
     """Read and check a price file. Raises ValueError, naming the entry at fault."""
     document = _mapping(read_mapping(path(location)), "the file", ("models", "aliases"))
-    models = {name: _price(entry, f"models.{name}") for name, entry in _by_name(document, "models").items()}
-    aliases = _by_name(document, "aliases")
+    models = {}
+    service_tiers = {}
+    for name, entry in _by_name(document.get("models"), "models").items():
+        given = _mapping(entry, f"models.{name}", (*_PRICE_KEYS, "service_tiers"))
+        where = f"models.{name}.service_tiers"
+        for service_tier, price in _by_name(given.pop("service_tiers", None), where).items():
+            service_tiers[name, service_tier] = _price(price, f"{where}.{service_tier}")
+        models[name] = _price(given, f"models.{name}")
+    aliases = _by_name(document.get("aliases"), "aliases")
     for alias, target in aliases.items():
         if not isinstance(target, str) or not target.strip():
             raise ValueError(f"aliases.{alias} must be the name of a model")
@@ -34,14 +45,14 @@ def price_file(location: object) -> PriceFile:
     for alias, target in aliases.items():
         if target in aliases and target not in models:
             raise ValueError(f"aliases.{alias} names another alias, {target}; name the model itself")
-    return PriceFile(path(location), models, aliases)
+    return PriceFile(path(location), models, aliases, service_tiers)
 
 
-def _by_name(document: Mapping[str, Any], section: str) -> dict[str, Any]:
+def _by_name(section: object, where: str) -> dict[str, Any]:
     entries: dict[str, Any] = {}
-    for name, entry in _mapping(document.get(section) or {}, section).items():
+    for name, entry in _mapping(section or {}, where).items():
         if name.strip().lower() in entries:
-            raise ValueError(f"{section}.{name} is given twice")
+            raise ValueError(f"{where}.{name} is given twice")
         entries[name.strip().lower()] = entry
     return entries
 
@@ -56,7 +67,7 @@ def _mapping(value: object, where: str, known: Collection[str] | None = None) ->
 
 
 def _price(entry: object, where: str) -> Price:
-    given = _mapping(entry, where, (*RATES, "tiers"))
+    given = _mapping(entry, where, _PRICE_KEYS)
     listed = given.pop("tiers", None) or []
     rates = _amounts(given, where)
     for required in ("input", "output"):
@@ -67,11 +78,11 @@ def _price(entry: object, where: str) -> Price:
     tiers = [tier(-1, rates)]
     for index, item in enumerate(listed):
         place = f"{where}.tiers[{index}]"
-        rates |= _amounts(_mapping(item, place, (*RATES, "above")), place)
+        rates |= _amounts(_mapping(item, place, (*_TIER_KEYS, "above")), place)
         if (above := rates.pop("above", -1)) <= tiers[-1].above:
             raise ValueError(f"{place} needs `above`, a count of prompt tokens that is higher than the tier before")
         tiers.append(tier(int(above), rates))
-    return Price(tuple(tiers))
+    return Price(tuple(tiers), rates.get("per_request", 0))
 
 
 def _amounts(given: Mapping[str, Any], where: str) -> dict[str, float]:

@@ -26,28 +26,34 @@ class Totals(NamedTuple):
     output_tokens: int = 0
     cost: float = 0
     unpriced_requests: int = 0
+    unmetered_requests: int = 0
     last_change: tuple[str, int] | None = None  # what was counted, and of which operation
 
-    def with_usage_of(self, operation: Operation) -> "Totals":
+    def with_usage_of(self, operation: Operation, *, was_unmetered: bool) -> "Totals":
         change = ("usage", operation.id)
         if change == self.last_change:
             return self
         usage = operation.usage or Usage()
-        return Totals(
-            self.input_tokens + usage.input,
-            self.output_tokens + usage.output,
-            self.cost,
-            self.unpriced_requests + 1,
-            change,
+        return self._replace(
+            input_tokens=self.input_tokens + usage.input,
+            output_tokens=self.output_tokens + usage.output,
+            unpriced_requests=self.unpriced_requests + 1,
+            unmetered_requests=max(self.unmetered_requests - was_unmetered, 0),
+            last_change=change,
         )
 
     def with_cost_of(self, operation: Operation) -> "Totals":
         change = ("cost", operation.id)
         if change == self.last_change or operation.cost is None:
             return self
-        return Totals(
-            self.input_tokens, self.output_tokens, self.cost + operation.cost, self.unpriced_requests - 1, change
-        )
+        cost = self.cost + operation.cost
+        return self._replace(cost=cost, unpriced_requests=self.unpriced_requests - 1, last_change=change)
+
+    def with_unmetered(self, operation: Operation) -> "Totals":
+        change = ("unmetered", operation.id)
+        if change == self.last_change:
+            return self
+        return self._replace(unmetered_requests=self.unmetered_requests + 1, last_change=change)
 
 
 @dataclass(eq=False)

@@ -58,6 +58,8 @@ class AgentsObserver(Observer):
             return
         for enclosing in agent.lineage():
             enclosing.running.pop(operation, None)
+            if operation.is_unmetered:
+                enclosing.totals = enclosing.totals.with_unmetered(operation)
             if enclosing.is_killed:
                 self.killed[operation.id] = agent
         if len(self.killed) > _MAX_KILLED:
@@ -76,8 +78,10 @@ class AgentsObserver(Observer):
     def usage_known(self, operation: Operation) -> None:
         if (agent := self.agent_of(operation)) is not None:
             self._unpriced[operation] = agent
+        is_late = operation.id not in self._nearest
+        was_unmetered = is_late and operation.kind == "model" and operation.status == "ok"
         for enclosing in _lineage(agent):
-            enclosing.totals = enclosing.totals.with_usage_of(operation)
+            enclosing.totals = enclosing.totals.with_usage_of(operation, was_unmetered=was_unmetered)
 
     def cost_known(self, operation: Operation) -> None:
         for enclosing in _lineage(self._unpriced.get(operation)):

@@ -23,7 +23,15 @@ from agent_otel._store.schema import AGENTS, BEAT_SECONDS, DAY_US, PROCESSES, SI
 
 _INTERVAL_SECONDS = 0.25
 _POSTGRES_POLL_SECONDS = 1  # in case a notification is missed
-_CHANGING = ("state", "operation", "input_tokens", "output_tokens", "cost_usd", "unpriced_requests")
+_CHANGING = (
+    "state",
+    "operation",
+    "input_tokens",
+    "output_tokens",
+    "cost_usd",
+    "unpriced_requests",
+    "unmetered_requests",
+)
 _FIXED = ("id", "process_id", "parent_id", "start_us", "last_signal")
 _COLUMNS = (*_FIXED, "agent", "session_id", *_CHANGING)
 _UPDATES = ", ".join(f"{column} = excluded.{column}" for column in _COLUMNS[len(_FIXED) :])
@@ -169,7 +177,7 @@ class StoreSync:
 
 def _state_of(agent: Agent) -> tuple[Agent, Row, str | None]:
     current = next(reversed(agent.running), None)
-    totals = (agent.totals.input_tokens, agent.totals.output_tokens, agent.totals.cost, agent.totals.unpriced_requests)
+    totals = agent.totals[:-1]  # all but `last_change`
     state = "paused" if any(it.is_paused for it in agent.lineage()) else "running"
     description = None
     if current:

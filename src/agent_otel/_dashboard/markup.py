@@ -7,6 +7,7 @@ from urllib.parse import quote
 import streamlit as st
 
 from agent_otel._model.values import printable
+from agent_otel._readers.formatting import Spent, dollars, tokens
 
 BLUE = "#3b82f6"
 RED = "#e5484d"
@@ -83,6 +84,12 @@ def bar(start: float, width: float, colour: str) -> Html:
     """A horizontal bar, whose start and width are shares of the row."""
     style = f"margin-left: min({start:.2%}, 100% - 3px); width: {width:.2%}; background: {colour}"
     return tag("span", tag("span", class_="bar", style=style), style="display: block; min-width: 6rem")
+
+
+def spend_figures(spent: Spent) -> dict[str, str]:
+    """The tiles of a record's tokens and cost."""
+    counts = {"Tokens in": tokens(spent, spent.input_tokens), "Tokens out": tokens(spent, spent.output_tokens)}
+    return counts | {"Cost": dollars(spent)}
 
 
 def tiles(figures: dict[str, str]) -> None:

@@ -10,7 +10,7 @@ import streamlit as st
 from agent_otel._dashboard import markup
 from agent_otel._dashboard.markup import Html, tag
 from agent_otel._model.values import Json, as_text, cut
-from agent_otel._readers.formatting import clock, depth_first, dollars, duration
+from agent_otel._readers.formatting import clock, depth_first, dollars, duration, has_spent, tokens
 from agent_otel._readers.store_access import FACT_TYPES
 from agent_otel.store import EventRecord, OperationRecord, SessionDetail, TelemetryStore
 
@@ -38,9 +38,9 @@ def session(store: TelemetryStore) -> None:
     markup.show(
         markup.session_link(record.id), " · ", markup.status(record.status), f" · {clock(record.started_at)}{about}"
     )
-    counts = {"Turns": record.turn_count, "Tool calls": record.tool_calls, "Tokens in": record.input_tokens}
-    figures = {label: f"{count:,}" for label, count in (counts | {"Tokens out": record.output_tokens}).items()}
-    markup.tiles(figures | {"Cost": dollars(record.cost_usd, record.unpriced_requests)})
+    markup.tiles(
+        {"Turns": f"{record.turn_count:,}", "Tool calls": f"{record.tool_calls:,}", **markup.spend_figures(record)}
+    )
     markup.show(*_turns(detail))
     if not detail.is_complete:
         st.caption(f"The first {_MAX_ENTRIES:,} entries. `agent-otel events --session` shows the latest.")
@@ -110,8 +110,8 @@ class _Beneath:
 
 def _operation(operation: OperationRecord, depth: int, bar: Html) -> Html:
     figures = [duration(operation.duration_ms), "", ""]
-    if operation.usage or operation.cost_usd:
-        figures[1:] = f"{operation.input_tokens + operation.output_tokens:,} tok", dollars(operation.cost_usd)
+    if has_spent(operation):
+        figures[1:] = f"{tokens(operation)} tok", dollars(operation)
     name = [operation.name]
     if operation.status != "ok":
         name += [" ", markup.status(operation.status)]

@@ -1,27 +1,19 @@
 """The pages that list and sum: overview, sessions, cost and tools."""
 
 from collections import defaultdict
-from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Literal
 
 import streamlit as st
 
 from agent_otel._dashboard import charts, markup, sidebar
-from agent_otel._readers.formatting import clock, dollars, duration, percentage
-from agent_otel._readers.store_access import Bucket, timeline
+from agent_otel._readers.formatting import clock, dollars, duration, left_out, percentage, summed, token_columns, tokens
+from agent_otel._readers.store_access import timeline
 from agent_otel.store import CostGroup, TelemetryStore
 
 _PAGE_LENGTH = 50
 _MAX_ROWS = 200
 _MAX_SERIES = 8
-
-
-def _spend(parts: Sequence[Bucket | CostGroup]) -> str:
-    unpriced = sum(part.unpriced_requests for part in parts)
-    if unpriced and unpriced == sum(part.requests for part in parts):
-        return dollars(None)
-    return dollars(sum(part.cost_usd or 0 for part in parts), unpriced)
 
 
 def overview(store: TelemetryStore) -> None:
@@ -39,7 +31,7 @@ def overview(store: TelemetryStore) -> None:
             "Failed runs": f"{failed / runs:.1%}" if runs else "none",
             "Errors": f"{sum(bucket.errors for bucket in buckets):,}",
             "Model requests": f"{sum(bucket.requests for bucket in buckets):,}",
-            "Spend": _spend(buckets),
+            "Spend": dollars(summed(buckets)),
         }
     )
     left, right = st.columns(2)
@@ -83,10 +75,7 @@ def sessions(store: TelemetryStore) -> None:
                 session.model,
             ),
             *(clock(session.started_at), session.turn_count, session.tool_calls, session.errors),
-            *(
-                f"{session.input_tokens + session.output_tokens:,}",
-                dollars(session.cost_usd, session.unpriced_requests),
-            ),
+            *(tokens(session), dollars(session)),
         )
         for session in found[:_PAGE_LENGTH]
     )
@@ -103,8 +92,7 @@ def cost(store: TelemetryStore) -> None:
     by = left.radio("By", ("model", "team", "project", "agent"), horizontal=True)
     period = right.radio("Period", ("day", "week", "month"), horizontal=True)
     summary = store.get_cost_summary([period, by], **filters)
-    tokens = {"Tokens in": f"{summary.input_tokens:,}", "Tokens out": f"{summary.output_tokens:,}"}
-    markup.tiles({"Requests": f"{summary.requests:,}", **tokens, "Cost": _spend(summary.groups)})
+    markup.tiles({"Requests": f"{summary.requests:,}", **markup.spend_figures(summary)})
     named = defaultdict[str, list[CostGroup]](list)
     dated = defaultdict[str, list[CostGroup]](list)
     for group in summary.groups:
@@ -115,20 +103,21 @@ def cost(store: TelemetryStore) -> None:
     for rank, (name, groups) in enumerate(ranked):
         for group in groups:
             start = datetime.fromisoformat(f"{group.key[period]}-01"[:10]).replace(tzinfo=UTC)
-            points[start, name if rank < _MAX_SERIES else "(the rest)"] += group.cost_usd or 0
+            if group.cost_usd is not None:
+                points[start, name if rank < _MAX_SERIES else "(the rest)"] += group.cost_usd
     series = [(*key, value) for key, value in points.items()]
     charts.over_time(f"Cost by {period}, in UTC", series, period, number_format="$,~f")
     for title, rows in ((by, ranked), (period, sorted(dated.items(), reverse=True))):
         head = (title.capitalize(), "Requests", "Input", "Of it cached", "Output", "Of it reasoning", "Cost")
         markup.table(head, (_cost_row(*row) for row in rows[:_MAX_ROWS]), texts=1)
         _note_cut(len(rows))
-    if summary.unpriced_requests:
-        st.caption(f"{summary.unpriced_requests:,} requests have no known price. `OTEL_AGENT_PRICES` can add one.")
+    for note in left_out(summary):
+        st.caption(note)
 
 
 def _cost_row(name: str, groups: list[CostGroup]) -> tuple[str, ...]:
-    fields = ("requests", "input_tokens", "cache_read_tokens", "output_tokens", "reasoning_tokens")
-    return name, *(f"{sum(getattr(group, field) for group in groups):,}" for field in fields), _spend(groups)
+    total = summed(groups)
+    return name, f"{sum(group.requests for group in groups):,}", *token_columns(total), dollars(total)
 
 
 def _note_cut(count: int) -> None:

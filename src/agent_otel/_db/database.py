@@ -31,7 +31,8 @@ class MovedError(UnavailableError):
 class Schema(NamedTuple):
     """A named set of tables, as the migrations that build it.
 
-    `migrations[n]` takes format n to n + 1. One that has been released is never changed.
+    `migrations[n]` takes format n to n + 1. One that has been released is never changed. A reader never migrates:
+    its queries must cope with each older format, which `Connection.format` tells them.
     """
 
     name: str
@@ -40,6 +41,8 @@ class Schema(NamedTuple):
 
 class Connection(Protocol):
     """Runs SQL within one transaction."""
+
+    format: int  # that of the tables, as this transaction sees them
 
     def run(self, sql: str, parameters: Parameters = ()) -> int:
         """Returns how many rows changed."""
@@ -84,14 +87,14 @@ class Database:
         raise NotImplementedError
 
     def _pending_migrations(self, version: int) -> list[str]:
-        """The statements that bring a format up to date. Raises where that cannot be done."""
+        """The statements that bring a format up to date; none for a reader. Raises if the format cannot be used."""
         newest = len(self._schema.migrations)
         if version > newest:
             raise StoreError(f"{self.where} has format {version}, and this agent-otel reads up to {newest}: upgrade it")
-        if version < newest and self.read_only:
+        if self.read_only:
             if not version:
                 raise EmptyError(f"{self.where} holds no data yet")
-            raise StoreError(f"{self.where} has format {version}: open it for writing once, to migrate it")
+            return []
         return [statement for migration in self._schema.migrations[version:] for statement in migration]
 
 

@@ -30,6 +30,7 @@ class _Connection:
 
     def __init__(self, raw: psycopg.Connection[Any]) -> None:
         self._raw = raw
+        self.format = 0  # until it has been read
 
     def run(self, sql: str, parameters: Parameters = ()) -> int:
         return self._raw.execute(_translated(sql), parameters).rowcount
@@ -107,7 +108,8 @@ class Postgres(Database):
             if not writes:
                 raw.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY")
             connection = _Connection(raw)
-            self._pending_migrations(self._version(connection))  # raises if a newer release has migrated it
+            connection.format = self._version(connection)
+            self._pending_migrations(connection.format)  # raises if a newer release has migrated it
             yield connection
 
     def _connection(self) -> contextlib.AbstractContextManager[psycopg.Connection[Any]]:

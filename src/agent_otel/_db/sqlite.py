@@ -31,6 +31,7 @@ class _Connection:
 
     def __init__(self, raw: sqlite3.Connection) -> None:
         self._raw = raw
+        self.format = _version(raw)
 
     def run(self, sql: str, parameters: Parameters = ()) -> int:
         return self._raw.execute(sql, parameters).rowcount
@@ -94,8 +95,9 @@ class Sqlite(Database):
                     self.close()
                 raw = self._raw or self._connect()
                 raw.execute("BEGIN IMMEDIATE" if writes else "BEGIN")
-                self._pending_migrations(_version(raw))  # raises if a newer release has migrated it
-                yield _Connection(raw)
+                connection = _Connection(raw)
+                self._pending_migrations(connection.format)  # raises if a newer release has migrated it
+                yield connection
                 raw.execute("COMMIT")
             except BaseException as error:
                 has_moved = self._has_moved()
@@ -133,9 +135,10 @@ class Sqlite(Database):
         raw = self._raw = sqlite3.connect(
             uri, timeout=self._busy_seconds, isolation_level=None, check_same_thread=False, uri=True
         )
-        needs_migration = bool(self._pending_migrations(_version(raw)))
+        version = _version(raw)
+        needs_migration = bool(self._pending_migrations(version))
         raw.execute("PRAGMA cache_size = -16000")
-        if not self.read_only and (needs_migration or not self._wal):
+        if not self.read_only and (not version or not self._wal):  # a migration keeps the mode that was chosen
             raw.execute(f"PRAGMA journal_mode = {'WAL' if self._wal else 'DELETE'}").fetchall()
         if raw.execute("PRAGMA journal_mode").fetchall() == [("wal",)]:
             # With WAL, a power cut can then cost the last writes, not the file.

@@ -61,6 +61,7 @@ TOKENS_IN = Metric("tokens_in", "histogram", ("model",), "Model requests, by inp
 TOKENS_OUT = Metric("tokens_out", "histogram", ("model",), "Model requests, by output tokens", TOKEN_BUCKETS)
 COST = Metric("model_cost_usd", "counter", ("model", "agent"), "Dollars spent")
 UNPRICED = Metric("model_unpriced_requests", "counter", ("model", "agent"), "Requests with usage and no known price")
+UNMETERED = Metric("model_unmetered_requests", "counter", ("model", "agent"), "Successful requests with no usage")
 SCORES = Metric("scores_total", "counter", ("scorer", "agent", "workflow"), "Scores given")
 SCORE_VALUE = Metric("score_value", "histogram", SCORES.labels, "Scores, by value")
 FEEDBACK = Metric("feedback_total", "counter", ("feedback_type", "source", "agent", "workflow"), "Feedback received")
@@ -74,7 +75,7 @@ METRICS = (
         for family in FAMILIES.values()
         for metric in (family.started, family.ended, family.duration, family.errors)
     ),
-    *(INPUT_TOKENS, OUTPUT_TOKENS, TOKENS_IN, TOKENS_OUT, COST, UNPRICED),
+    *(INPUT_TOKENS, OUTPUT_TOKENS, TOKENS_IN, TOKENS_OUT, COST, UNPRICED, UNMETERED),
     *(SCORES, SCORE_VALUE, FEEDBACK, FEEDBACK_VALUE, REFUSALS, EVENTS),
 )
 

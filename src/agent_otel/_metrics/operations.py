@@ -190,6 +190,9 @@ class OperationMetrics:
         if status == "error":
             error_type = self._instruments.guard.labels([("error_type", operation.error_type)])
             errors = family.errors.labelled(series.labels + error_type)
+        unmetered = None
+        if operation.is_unmetered:
+            unmetered = self._instruments.counters[catalog.UNMETERED].labelled(series.labels)
         duration = duration_ms(operation.start_ns, operation.end_ns, status)
 
         if duration is not None:
@@ -202,6 +205,8 @@ class OperationMetrics:
         ended.value += 1
         if errors is not None:
             errors.value += 1
+        if unmetered is not None:
+            unmetered.value += 1
 
     def _count_usage(self, operation: Operation) -> None:
         if (usage := operation.usage) is None:

@@ -4,9 +4,13 @@ import functools
 import re
 
 _DATE = re.compile(r"[-@](20\d\d-?\d\d-?\d\d|latest)$")
-_BEDROCK = re.compile(
-    r"(?:[a-z-]{2,7}\.)?(?:anthropic|amazon|meta|mistral|cohere|ai21|deepseek|openai|qwen)\.(.+?)(?:-v\d+)?(?::\d+)?"
-)
+BEDROCK_MAKERS = ("anthropic", "amazon", "meta", "mistral", "cohere", "ai21", "deepseek", "openai", "qwen")
+_BEDROCK = re.compile(rf"(?:[a-z-]{{2,7}}\.)?(?:{'|'.join(BEDROCK_MAKERS)})\.(.+?)(?:-v\d+)?(?::\d+)?")
+
+
+def is_free(name: str) -> bool:
+    """Whether it names a router's free variant of a model."""
+    return name.strip().lower().endswith(":free")
 
 
 def is_bedrock_id(name: str) -> bool:

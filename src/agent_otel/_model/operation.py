@@ -43,10 +43,10 @@ class Details:
 
 # Name, kind, status, start, end, reads and writes. No `Operation`, which would make a cycle with its run.
 FinishedStep = tuple[str | None, Kind, Status, int, int, tuple[str, ...], tuple[str, ...]]
-# An operation's share of its run's steps, model calls, tool calls, input and output tokens, unpriced calls and cost.
-# Both are plain tuples, since one of each is made for every span.
-Totals = tuple[int, int, int, int, int, int, float]
-NOTHING: Totals = (0, 0, 0, 0, 0, 0, 0)
+# An operation's share of its run's steps, model calls, tool calls, input and output tokens, unpriced calls,
+# unmetered calls and cost. Both are plain tuples, since one of each is made for every span.
+Totals = tuple[int, int, int, int, int, int, int, float]
+NOTHING: Totals = (0, 0, 0, 0, 0, 0, 0, 0)
 MAX_STEPS = 1000
 _NO_DETAILS = Details()
 _NO_USAGE = Usage()
@@ -78,6 +78,7 @@ class Run:
     input_tokens: int = 0
     output_tokens: int = 0
     unpriced_calls: int = 0
+    unmetered_calls: int = 0
     cost: float = 0
 
     def note_step(self, operation: "Operation") -> None:
@@ -108,14 +109,15 @@ class Run:
         """Correct one operation's share. Its last lines call nothing, so no signal handler can leave it half done."""
         if old is not NOTHING:
             new = cast(Totals, tuple(map(operator.sub, new, old)))
-        steps, model_calls, tool_calls, input_tokens, output_tokens, unpriced_calls, cost = new
+        steps, model_calls, tool_calls, input_tokens, output_tokens, unpriced_calls, unmetered_calls, cost = new
         self.step_count += steps
         self.model_calls += model_calls
         self.tool_calls += tool_calls
-        if input_tokens or output_tokens or unpriced_calls or cost:
+        if input_tokens or output_tokens or unpriced_calls or unmetered_calls or cost:
             self.input_tokens += input_tokens
             self.output_tokens += output_tokens
             self.unpriced_calls += unpriced_calls
+            self.unmetered_calls += unmetered_calls
             self.cost += cost
 
 
@@ -163,6 +165,7 @@ class Operation:
     reported_cost: float | None = None  # as the span gave it
     cost_is_estimate: bool = False  # `reported_cost` is a library's own arithmetic, not the provider's charge
     cost: float | None = None  # in dollars, from `Observer.cost_known` on; None where there is no price
+    is_unmetered: bool = False  # a model call that succeeded with no usage and no cost; late usage takes it back
 
     details: Details | None = None  # released after `Observer.ended`
 
@@ -187,5 +190,6 @@ class Operation:
             usage.input,
             usage.output,
             is_unpriced,
+            self.is_unmetered,
             self.cost or 0,
         )

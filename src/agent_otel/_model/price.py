@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from agent_otel._model.usage import Usage
 
-# Each rate, with the one that applies where it is not given.
+# Each rate, in the order of the fields of `Usage`, with the one that applies where it is not given.
 RATES = {
     "input": None,
     "output": None,
@@ -19,6 +19,7 @@ RATES = {
     "output_image": "output",
     "cached_audio": "cache_read",
     "cached_image": "cache_read",
+    "cache_write_1h": "cache_write",
 }
 
 
@@ -27,21 +28,23 @@ class Tier(NamedTuple):
 
     above: int  # it applies to the whole of a request whose prompt has more tokens than this
     rates: tuple[float, ...]  # dollars for a million tokens, in the order of `RATES`
+    per_web_search: float  # dollars
 
     def cost(self, usage: Usage) -> float:
         if not any(usage[2:]):
             return (usage.input * self.rates[0] + usage.output * self.rates[1]) / 1e6
         cached_text = usage.cache_read - usage.cached_audio - usage.cached_image
-        counts = (usage.input_text, usage.output_text, cached_text, *usage[3:])
-        return sum(map(operator.mul, self.rates, counts), 0.0) / 1e6
+        short_writes = usage.cache_write - usage.cache_write_1h
+        counts = (usage.input_text, usage.output_text, cached_text, short_writes, *usage[4 : len(RATES)])
+        return sum(map(operator.mul, self.rates, counts), 0.0) / 1e6 + usage.web_searches * self.per_web_search
 
 
 def tier(above: int, given: Mapping[str, float]) -> Tier:
-    """A tier with the given rates. Each missing one falls back as `RATES` says."""
+    """A tier with the given rates, and any `per_web_search`. Each missing rate falls back as `RATES` says."""
     rates: dict[str | None, float] = {None: 0.0}
     for name, fallback in RATES.items():
         rates[name] = float(given.get(name, rates[fallback]))
-    return Tier(above, tuple(rates[name] for name in RATES))
+    return Tier(above, tuple(rates[name] for name in RATES), given.get("per_web_search", 0.0))
 
 
 class Price(NamedTuple):

@@ -20,6 +20,7 @@ class Costs:
     def __init__(self, book: PriceBook) -> None:
         self._book = book
         self._unknown_models: set[str | None] = set()
+        self._has_warned_unmetered = False
         self.is_wanted = True  # if not, the list is not loaded until something asks or many operations wait
         self.waiting: OrderedDict[TrackedOperation, None] = OrderedDict()
 
@@ -56,23 +57,41 @@ class Costs:
             what = f"the model {name[:128]!r}" if name else "a call that names no model"
             log.warn(f"no price is known for {what}, so it counts as unpriced. OTEL_AGENT_PRICES can add one")
 
+    def warn_unmetered(self, operation: Operation) -> None:
+        if self._has_warned_unmetered:
+            return
+        self._has_warned_unmetered = True
+        what = f"a call to {operation.model[:128]!r}" if operation.model else "a model call"
+        log.warn(
+            f"{what} reported no usage, so it counts as unmetered, and totals leave out its tokens and cost. "
+            'An OpenAI stream needs stream_options={"include_usage": True}'
+        )
+
     def _may_load(self) -> bool:
         return self.is_wanted or len(self.waiting) > _MAX_PUT_OFF or bundled.has_started()
 
     def _try_pricing(self, operation: Operation) -> bool:
-        """By the user's own price, else the cost that the span reports, else the list. False if that has not loaded."""
+        """By the user's price, the provider's charge, the list, or an estimate. False if the list must load first."""
         usage = operation.usage
+        reported = operation.reported_cost
+        if usage is None:
+            operation.cost = reported
+            return True
         model = operation.model
         if operation.kind == "model":
             model = operation.name or model
-        price = self._book.own_price(model, operation.response_model)
-        if usage is None or (price is None and operation.reported_cost is not None):
-            operation.cost = operation.reported_cost
-            return True
-        if price is None:
+        purchase = (
+            model,
+            operation.response_model,
+            operation.provider,
+            operation.server_address,
+            operation.service_tier,
+        )
+        price = self._book.own_price(purchase)
+        if price is None and (reported is None or operation.cost_is_estimate):
             if not self._may_load() or not bundled.is_ready():
                 operation.cost = None
                 return False
-            price = self._book.bundled_price(model, operation.response_model, operation.provider, operation.start_ns)
-        operation.cost = None if price is None else price.cost(usage)
+            price = self._book.bundled_price(purchase, operation.start_ns)
+        operation.cost = reported if price is None else price.cost(usage)
         return True

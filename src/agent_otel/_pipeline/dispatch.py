@@ -36,10 +36,15 @@ class Dispatcher:
     def count(self, tracked: TrackedOperation) -> None:
         """Price an operation, and put it in its run's totals. A later call corrects them."""
         operation = tracked.operation
+        if operation.cost_is_estimate and not operation.reported_cost:  # a library's 0 is for a model it does not know
+            operation.reported_cost = None
         if operation.usage is not None or operation.reported_cost is not None:
+            operation.is_unmetered = False
             if self.costs.waiting:
                 self.price_waiting()
             self.costs.price(tracked)
+        elif operation.kind == "model":
+            operation.is_unmetered = operation.status == "ok"
         totals = operation.totals()
         operation.run.note_step(operation)
         operation.run.replace(tracked.counted, totals)
@@ -65,6 +70,10 @@ class Dispatcher:
             if tracked.stage < STARTED:
                 operation.name = operation.name or operation.model or operation.response_model
             operation.model = operation.name or operation.model
+            if tracked.merged_into is not None:  # its usage, or the lack of it, counts with its twin
+                operation.is_unmetered = False
+            if operation.is_unmetered:
+                self.costs.warn_unmetered(operation)
         if self.failures_are_exported and operation.status in ("error", "refused"):
             operation.exported = True
         hooks = self._ended

@@ -4,13 +4,14 @@ Importing them takes most of a second, so a thread does it, once the first call 
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Any
 
 from agent_otel._config import extras
 from agent_otel._model import model_names
-from agent_otel._model.price import Price, tier
+from agent_otel._model.price import Price, Tier, tier
+from agent_otel._pricing import sellers
 from agent_otel._runtime import forks, log
 from agent_otel._runtime.threads import start_thread
 
@@ -27,9 +28,9 @@ _RATE_FIELDS = {
     "output_image": "output_image_mtok",
     "cached_audio": "cache_audio_read_mtok",
     "cached_image": "cache_image_read_mtok",
+    "cache_write_1h": "cache_write_1h_mtok",
+    "per_web_search": "web_searches_kcount",
 }
-_PROVIDER_IDS = {"azure": "azure", "az.ai": "azure", "gcp": "google", "x_ai": "x-ai", "together": "together"}
-_SELF_HOSTED = ("ollama", "vllm", "hosted_vllm", "lm_studio", "lmstudio", "llamacpp", "llama_cpp")
 
 _providers: list[Any] = []
 _loaded = threading.Event()
@@ -78,67 +79,45 @@ def _load() -> None:
         _loaded.set()
 
 
-def find(name: str, provider: str | None) -> Any:
-    """The list's entry for a model, or None."""
-    spellings = model_names.spellings(name)
-    route = ""
-    if "/" in spellings[0]:
-        route = spellings[0].partition("/")[0]
-    provider = (provider or "").lower()
-    if provider.startswith(_SELF_HOSTED) or route.startswith(_SELF_HOSTED):
-        return None
-
-    named = []
-    if model_names.is_bedrock_id(spellings[0]):
-        named.append(_seller("aws"))
-    by_provider = _seller(provider)
-    if by_provider is not None and by_provider.id == "openai":  # OpenAI's client also talks to everyone else
-        named += [_seller(route), by_provider]
-    else:
-        named += [by_provider, _seller(route)]
-    sellers = [seller for seller in named if seller is not None]
-    if not sellers or sellers[0].id in ("openai", "aws"):
-        sellers += _makers(spellings)
-
-    for seller in sellers:
-        for spelling in spellings:
-            if (model := seller.find_model(spelling, all_providers=_providers)) is not None:
-                return model
-    return None
+def find(names: Sequence[str], provider: str | None, address: str | None) -> sellers.Listing | None:
+    return sellers.find(_providers, names, provider, address)
 
 
-def _seller(provider: str) -> Any:
-    """The list's entry for a provider, or None."""
-    if not provider or not _providers:
-        return None
-    from genai_prices.data_snapshot import find_provider_by_id
-
-    known_as = next((name for start, name in _PROVIDER_IDS.items() if provider.startswith(start)), provider)
-    return find_provider_by_id(_providers, known_as)
-
-
-def _makers(spellings: tuple[str, ...]) -> Iterator[Any]:
-    """The providers that may have made a model, to judge by its name."""
-    for provider in _providers:
-        if provider.model_match is not None and any(map(provider.model_match.is_match, spellings)):
-            yield provider
-    for provider in _providers:
-        if provider.id in ("openai", "google"):  # their embedding models have no brand name
-            yield provider
-
-
-def price_at(model: Any, seconds: float) -> Price | None:
-    """A model's price at a given time. None where the list has the model but no token prices for it."""
-    prices = model.get_prices(datetime.fromtimestamp(seconds, UTC))
+def price_at(listing: sellers.Listing, seconds: float, service_tier: str | None) -> Price | None:
+    """A model's price at a given time. None where the list prices it only by what we do not count, such as pages."""
+    model = listing.model
+    prices = _prices_of(listing, datetime.fromtimestamp(seconds, UTC), service_tier)
     rates = {rate: value for rate, key in _RATE_FIELDS.items() if (value := getattr(prices, key, None)) is not None}
-    if not rates and not model.id.endswith(":free"):
+    per_request = float(getattr(prices, "requests_kcount", None) or 0) / 1000
+    if not rates and not per_request and not model_names.is_free(model.id):
         return None
+    if "cache_read" not in rates:  # with no discount for the cache, cached audio costs what audio does
+        for medium in ("audio", "image"):
+            if f"input_{medium}" in rates:
+                rates.setdefault(f"cached_{medium}", rates[f"input_{medium}"])
     starts = sorted({-1, *(step.start for value in rates.values() for step in getattr(value, "tiers", ()))})
-    tiers = (tier(start, {rate: _rate_above(value, start) for rate, value in rates.items()}) for start in starts)
-    varies_by_hour = False
+    conditions = list(getattr(model, "price_variants", None) or ())
     if isinstance(model.prices, list):
-        varies_by_hour = any(hasattr(condition.constraint, "start_time") for condition in model.prices)
-    return Price(tuple(tiers), float(getattr(prices, "requests_kcount", None) or 0) / 1000, varies_by_hour)
+        conditions += model.prices
+    varies_by_hour = any(hasattr(condition.constraint, "start_time") for condition in conditions)
+    return Price(tuple(_tier_above(rates, start) for start in starts), per_request, varies_by_hour)
+
+
+def _prices_of(listing: sellers.Listing, moment: datetime, service_tier: str | None) -> Any:
+    """A seller that resells another's model does not offer that one's service tiers. Older lists have none at all."""
+    seller, model = listing
+    if not service_tier or not getattr(model, "price_variants", None) or not any(it is model for it in seller.models):
+        return model.get_prices(moment)
+    service_tier = service_tier.lower()
+    if service_tier == "batch":
+        return model.get_prices(moment, {"processing": "batch"})
+    return model.get_prices(moment, {"service_tier": service_tier})
+
+
+def _tier_above(rates: dict[str, Any], start: int) -> Tier:
+    amounts = {rate: _rate_above(value, start) for rate, value in rates.items()}
+    amounts["per_web_search"] = amounts.get("per_web_search", 0) / 1000  # the list's is for a thousand
+    return tier(start, amounts)
 
 
 def _rate_above(value: Any, start: int) -> float:

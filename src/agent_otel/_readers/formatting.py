@@ -2,8 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import fields
 from datetime import datetime
 from typing import Protocol, TypeVar
+
+from agent_otel._store.records import Spend
 
 
 def duration(milliseconds: float | None) -> str:
@@ -21,19 +24,75 @@ def duration(milliseconds: float | None) -> str:
     return f"{seconds / 3600:.1f} h"
 
 
-def dollars(cost: float | None, unpriced: int = 0) -> str:
-    """An amount, with more digits the smaller it is. A `+` says that it leaves out requests with no known price."""
-    if cost is None:
+class Spent(Protocol):
+    """A record with tokens and cost, and the counts of the requests that they leave out."""
+
+    @property
+    def input_tokens(self) -> int: ...
+    @property
+    def output_tokens(self) -> int: ...
+    @property
+    def cost_usd(self) -> float | None: ...
+    @property
+    def unpriced_requests(self) -> int: ...
+    @property
+    def unmetered_requests(self) -> int: ...
+
+
+def summed(parts: Sequence[Spend]) -> Spend:
+    """The total of several records."""
+    return Spend(**{field.name: sum(getattr(part, field.name) or 0 for part in parts) for field in fields(Spend)})
+
+
+def dollars(spent: Spent) -> str:
+    """The cost, with more digits the smaller it is. A `+` says that it leaves out requests whose cost is unknown."""
+    cost = spent.cost_usd or 0
+    if not cost and spent.unpriced_requests:
         return "unpriced"
+    if not cost and spent.unmetered_requests:
+        return "unmetered"
     if cost >= 1 or cost == 0:
         amount = f"${cost:,.2f}"
     elif cost >= 0.01:
         amount = f"${cost:.4f}"
     else:
         amount = f"${cost:.6f}"
-    if unpriced:
+    if spent.unpriced_requests or spent.unmetered_requests:
         return f"{amount}+"
     return amount
+
+
+def tokens(spent: Spent, count: int | None = None) -> str:
+    """One of a record's counts, by default all its tokens. A `+` says that it leaves out unmetered requests."""
+    total = spent.input_tokens + spent.output_tokens
+    if count is None:
+        count = total
+    if not spent.unmetered_requests:
+        return f"{count:,}"
+    if not total:
+        return "unknown"
+    return f"{count:,}+"
+
+
+def token_columns(spent: Spend) -> list[str]:
+    """The input, its cached part, the output and its reasoning part."""
+    counts = (spent.input_tokens, spent.cache_read_tokens, spent.output_tokens, spent.reasoning_tokens)
+    return [tokens(spent, count) for count in counts]
+
+
+def has_spent(spent: Spent) -> bool:
+    return bool(spent.input_tokens or spent.output_tokens or spent.cost_usd or spent.unmetered_requests)
+
+
+def left_out(spent: Spent) -> Iterator[str]:
+    """A note on each kind of request that a total leaves out, with the remedy."""
+    if spent.unpriced_requests:
+        yield f"Requests with no known price: {spent.unpriced_requests:,}. OTEL_AGENT_PRICES can add one."
+    if spent.unmetered_requests:
+        yield (
+            f"Requests that reported no usage: {spent.unmetered_requests:,}. "
+            'An OpenAI stream needs stream_options={"include_usage": True}.'
+        )
 
 
 def percentage(share: float | None) -> str:

@@ -4,45 +4,60 @@ import functools
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from agent_otel._db.database import Connection
 from agent_otel._model.price import Price, Tier
 from agent_otel._model.usage import Usage
 from agent_otel._pricing import bundled
 from agent_otel._pricing.book import PERIOD_SECONDS, PriceBook
+from agent_otel._store import schema
 from agent_otel._store.filters import Where
-from agent_otel._store.schema import DAY_US, ENTRIES, HOUR_US, ONLY_COST, TOKEN_COLUMNS
+from agent_otel._store.schema import DAY_US, ENTRIES, HOUR_US, USAGE_COLUMNS, has_column, selected
 
 HOUR = f"start_us / {HOUR_US}"  # must match the expression in the hourly index
 _PERIOD_US = PERIOD_SECONDS * 1_000_000
-_PRICE_KEY = ("model", "response_model", "provider", "cost_basis")
-_INDEX_ORDER = (*_PRICE_KEY, "usage_day", "team", "project", "agent")
-_SUMS = ", ".join(f"SUM({column})" for column in TOKEN_COLUMNS)
 Group = tuple[Any, ...]
-PriceKey = tuple[str | None, str | None, str | None, int]
+
+
+class PriceKey(NamedTuple):
+    """The columns that decide how a call is priced, in the order of the indexes."""
+
+    model: str | None
+    response_model: str | None
+    provider: str | None
+    server_address: str | None
+    service_tier: str | None
+    cost_basis: int
+
+
+_KEY_LENGTH = len(PriceKey._fields)
+_INDEX_ORDER = (*PriceKey._fields, "usage_day", "team", "project", "agent")
 
 
 @dataclass(slots=True)
 class Total:
-    """A running sum of requests, tokens and cost. `unpriced` counts the requests that `cost` leaves out."""
+    """A running sum of requests, tokens and cost. `cost` leaves out the `unpriced` and `unmetered` requests."""
 
     requests: int = 0
     unpriced: int = 0
     cost: float = 0
     usage: Usage = Usage()
+    unmetered: int = 0
 
     def add(self, other: "Total") -> None:
         self.requests += other.requests
         self.unpriced += other.unpriced
+        self.unmetered += other.unmetered
         self.cost += other.cost
         self.usage = Usage(*map(int.__add__, self.usage, other.usage))
 
     def as_fields(self) -> dict[str, Any]:
-        """The fields of a `Spend` record. The cost is None if no request has a price."""
+        """The fields of a `Spend` record. The cost is None if that of no request is known."""
         counts = {f"{field}_tokens": getattr(self.usage, field) for field in Usage._fields[:5]}
-        is_unknown = self.unpriced and self.unpriced == self.requests
-        return {**counts, "cost_usd": None if is_unknown else self.cost, "unpriced_requests": self.unpriced}
+        counts |= {"unpriced_requests": self.unpriced, "unmetered_requests": self.unmetered}
+        is_unknown = 0 < self.requests == self.unpriced + self.unmetered
+        return {**counts, "cost_usd": None if is_unknown else self.cost}
 
 
 class CostCalculator:
@@ -52,10 +67,12 @@ class CostCalculator:
         self._price_book = book
 
     def total_of_call(self, key: PriceKey, at_us: int, usage: Usage, reported: float | None) -> Total:
+        if key.cost_basis == schema.UNMETERED:
+            return Total(1, unmetered=1)
         cost = reported
-        if any(usage) and (price := self._price(key, at_us)) is not None:
+        if (price := self._price(key, at_us)) is not None:
             cost = price.cost(usage)
-        return Total(1, cost is None, cost or 0, usage)
+        return Total(1, int(cost is None), cost or 0, usage)
 
     def totals_by(self, connection: Connection, where: Where, columns: Sequence[str]) -> dict[Group, Total]:
         """The totals of the matching calls, grouped by `columns`.
@@ -65,37 +82,40 @@ class CostCalculator:
         """
         where = where.also("usage_day IS NOT NULL")
         needed = max((_INDEX_ORDER.index(column) + 1 for column in columns if column in _INDEX_ORDER), default=0)
-        grouping = list(dict.fromkeys((*_INDEX_ORDER[: max(needed, 5)], *columns)))
+        grouping = list(dict.fromkeys((*_INDEX_ORDER[: max(needed, _KEY_LENGTH + 1)], *columns)))
         positions = [grouping.index(column) for column in columns]
-        listed = ", ".join(grouping)
+        listed = ", ".join(selected(connection, column) for column in grouping)
+        grouped = ", ".join(column for column in grouping if has_column(connection, column))
         rows = connection.rows(
             f"""SELECT {listed}, MAX(input_tokens), COUNT(*), COUNT(reported_cost), COALESCE(SUM(reported_cost), 0),
-            {_SUMS}
-            FROM {ENTRIES} WHERE {where.sql} GROUP BY {listed}""",
+            {_usage_sums(connection)}
+            FROM {ENTRIES} WHERE {where.sql} GROUP BY {grouped}""",
             where.values,
         )
-        price_on = functools.cache(lambda key, day: self._price(key, day * DAY_US))
+        price_on = functools.cache(lambda key, day: self._price(PriceKey(*key), day * DAY_US))
         same_price = defaultdict[tuple[Group, Price | None], list[Sequence[Any]]](list)
         to_correct = defaultdict[PriceKey, set[int]](set)  # with the prompt sizes at which the price changes
+        totals = defaultdict[Group, Total](Total)
         for row in rows:
-            key = row[:4]
-            longest_prompt = row[len(grouping)]
-            price = None
-            if key[3] != ONLY_COST:
-                price = price_on(key, row[4])
-            same_price[tuple([row[at] for at in positions]), price].append(row[len(grouping) + 1 :])
+            key = row[:_KEY_LENGTH]
+            group = tuple([row[at] for at in positions])
+            longest_prompt, requests = row[len(grouping) : len(grouping) + 2]
+            if key[-1] == schema.UNMETERED:
+                totals[group].add(Total(requests, unmetered=requests))
+                continue
+            price = price_on(key, row[_KEY_LENGTH])
+            same_price[group, price].append(row[len(grouping) + 1 :])
             if price is not None and (price.varies_by_hour or len(price.tiers) > 1):
                 tiers = price.tiers
                 if not price.varies_by_hour:
                     tiers = tiers[1:]  # the first tier of the day's price is what was assumed
                 thresholds = (tier.above for tier in tiers)
-                to_correct[key].update(threshold for threshold in thresholds if threshold < longest_prompt)
-        totals = defaultdict[Group, Total](Total)
+                to_correct[PriceKey(*key)].update(threshold for threshold in thresholds if threshold < longest_prompt)
         for (group, price), parts in same_price.items():
             totals[group].add(_priced(price, parts))
-        for key, crossed in to_correct.items():
+        for price_key, crossed in to_correct.items():
             if crossed:
-                self._correct_tiers(connection, where, key, sorted(crossed), columns, totals)
+                self._correct_tiers(connection, where, price_key, sorted(crossed), columns, totals)
         return dict(totals)
 
     def _correct_tiers(
@@ -108,7 +128,9 @@ class CostCalculator:
         totals: dict[Group, Total],
     ) -> None:
         """Add to `totals` the difference between the actual and the assumed price of one model's calls."""
-        for column, value in zip(_PRICE_KEY, key, strict=True):
+        for column, value in key._asdict().items():
+            if not has_column(connection, column):
+                continue
             if value is None:
                 where = where.also(f"{column} IS NULL")
             else:
@@ -119,7 +141,7 @@ class CostCalculator:
             period_us = _PERIOD_US
         listed = ", ".join((*columns, f"start_us / {period_us}"))
         rows = connection.rows(
-            f"""SELECT {listed}, MAX(input_tokens), {_SUMS} FROM {ENTRIES}
+            f"""SELECT {listed}, MAX(input_tokens), {_usage_sums(connection)} FROM {ENTRIES}
             WHERE {where.sql} AND input_tokens > {thresholds[0]} GROUP BY {listed}, {band}""",
             where.values,
         )
@@ -140,12 +162,18 @@ class CostCalculator:
 
     def _price(self, key: PriceKey, at_us: int) -> Price | None:
         """The price to apply. None where the reported cost applies instead, or no price is known."""
-        model, response_model, provider, is_reported = key
-        own = self._price_book.own_price(model, response_model)
-        if own is not None or is_reported:
+        if key.cost_basis == schema.ONLY_COST:
+            return None
+        purchase = key[:-1]
+        own = self._price_book.own_price(purchase)
+        if own is not None or key.cost_basis == schema.TOKENS_AND_CHARGE:
             return own
         bundled.wait(None)
-        return self._price_book.bundled_price(model, response_model, provider, at_us * 1000)
+        return self._price_book.bundled_price(purchase, at_us * 1000)
+
+
+def _usage_sums(connection: Connection) -> str:
+    return ", ".join(f"SUM({selected(connection, column)})" for column in USAGE_COLUMNS)
 
 
 def _priced(price: Price | None, parts: list[Sequence[Any]]) -> Total:

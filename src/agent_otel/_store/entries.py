@@ -8,19 +8,21 @@ from agent_otel._db.database import Connection, Database, StoreError
 from agent_otel._model.times import from_micros
 from agent_otel._model.usage import Usage
 from agent_otel._model.values import Json
-from agent_otel._store.costs import CostCalculator, Total
+from agent_otel._store.costs import CostCalculator, PriceKey, Total
 from agent_otel._store.filters import Where, entry_status
 from agent_otel._store.history import shares_of
 from agent_otel._store.records import EventRecord, OperationRecord
 from agent_otel._store.rows import COLUMNS
-from agent_otel._store.schema import ENTRIES, TOKEN_COLUMNS
+from agent_otel._store.schema import ENTRIES, UNMETERED, USAGE_COLUMNS, selected
 
 Row = SimpleNamespace  # with the attributes that `COLUMNS` names
 VISIBLE = Where("hidden_us IS NULL")
 
 
 def select(database: Database, connection: Connection, where: Where, order: str, limit: int) -> list[Row]:
-    listed = ", ".join(entry_status(database) if column == "status" else column for column in COLUMNS)
+    listed = ", ".join(
+        entry_status(database) if column == "status" else selected(connection, column) for column in COLUMNS
+    )
     rows = connection.rows(
         f"SELECT {listed} FROM {ENTRIES} WHERE {where.sql} ORDER BY {order} LIMIT ?", (*where.values, limit)
     )
@@ -68,12 +70,12 @@ def parsed(text: str | None) -> Any:
 def total_of(row: Row, costs: CostCalculator) -> Total:
     if row.usage_day is None:
         return Total()
-    key = (row.model, row.response_model, row.provider, row.cost_basis)
+    key = PriceKey._make(getattr(row, column) for column in PriceKey._fields)
     return costs.total_of_call(key, row.start_us, _usage(row), row.reported_cost)
 
 
 def _usage(row: Row) -> Usage:
-    return Usage(*(getattr(row, column) or 0 for column in TOKEN_COLUMNS))
+    return Usage(*(getattr(row, column) or 0 for column in USAGE_COLUMNS))
 
 
 def operation_record(row: Row, total: Total) -> OperationRecord:
@@ -109,8 +111,10 @@ def fields_of(row: Row) -> dict[str, Json]:
     else:
         own = {"arguments": content}
     fields = {"result": parsed(row.output), "error_type": row.error_type, "error_message": row.error_message}
-    fields |= {"model": row.model, "provider": row.provider}
-    fields |= {column: getattr(row, column) or None for column in TOKEN_COLUMNS}
+    fields |= {"model": row.model, "provider": row.provider, "service_tier": row.service_tier}
+    if row.cost_basis == UNMETERED:
+        fields["unmetered"] = True
+    fields |= {column: getattr(row, column) or None for column in USAGE_COLUMNS}
     return {key: value for key, value in (fields | own).items() if value is not None}
 
 

@@ -1,4 +1,4 @@
-"""The records that queries return. A cost is in dollars, and None where nothing in it has a price."""
+"""The records that queries return. A cost is in dollars, and None where no request in it has a known cost."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,7 +17,8 @@ class Spend:
     cache_write_tokens: int = 0
     reasoning_tokens: int = 0  # a part of the output
     cost_usd: float | None = 0.0
-    unpriced_requests: int = 0
+    unpriced_requests: int = 0  # the cost leaves these out
+    unmetered_requests: int = 0  # they reported no usage, so the tokens leave them out too
 
 
 @dataclass(frozen=True, kw_only=True)

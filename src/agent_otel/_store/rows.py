@@ -5,23 +5,27 @@ import re
 from typing import Any, NamedTuple
 
 from agent_otel._config.settings import Settings
+from agent_otel._model.operation import Operation
 from agent_otel._model.session import Session, SessionContext
 from agent_otel._model.usage import Usage
 from agent_otel._model.values import Json, cut, to_json
+from agent_otel._pricing.sellers import host_of
 from agent_otel._redaction.redactor import Redactor
+from agent_otel._store import schema
 from agent_otel._store.entry import Entry
-from agent_otel._store.schema import DAY_US, ONLY_COST, ONLY_TOKENS, TOKEN_COLUMNS, TOKENS_AND_COST
+from agent_otel._store.schema import DAY_US, USAGE_COLUMNS
 
 COLUMNS = (
     *("id", "type", "kind", "name", "session_id", "turn_id", "trace_id", "parent_id", "cause_id", "process_id"),
     *("team", "project", "profile", "label_set", "agent", "start_us", "end_us", "duration_ms", "status"),
     *("error_type", "error_pattern", "error_message", "input", "output"),
-    *("model", "response_model", "provider", "usage_day", "cost_basis", "reported_cost", *TOKEN_COLUMNS),
+    *("model", "response_model", "provider", "server_address", "service_tier"),
+    *("usage_day", "cost_basis", "reported_cost", *USAGE_COLUMNS),
 )
 MAX_CONTENT_LENGTH = 65_536
 _MAX_NAME_BYTES = 256  # several share an index entry, which PostgreSQL limits to 2,700 bytes
 _MAX_REMEMBERED = 1000
-_NO_USAGE = (None,) * (3 + len(TOKEN_COLUMNS))
+_NO_USAGE = (None,) * (3 + len(USAGE_COLUMNS))
 _VARYING = re.compile(
     r"(?P<id>\b[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}\b|\b0x[0-9a-f]+|(?<![a-z0-9])(?=[a-z]*\d)(?=\d*[a-z])[a-z0-9]{8,})"
     r"|\d+(?:[.,:]\d+)*",
@@ -103,7 +107,7 @@ class RowBuilder:
         content = entry.input
         if entry.type == "decision" and isinstance(content, dict):
             content = {"description": entry.name, **content}  # whole, where the name may be cut
-        models: tuple[str | None, ...] = (None, None, None)
+        models: tuple[str | None, ...] = (None,) * 5
         usage: tuple[Any, ...] = _NO_USAGE
         if operation is not None and (operation.kind == "model" or operation.model or operation.response_model):
             model = operation.name if operation.kind == "model" else operation.model
@@ -111,16 +115,12 @@ class RowBuilder:
                 name(model or operation.model or operation.response_model),
                 name(operation.response_model),
                 name(operation.provider),
+                name(host_of(operation.server_address)),
+                name(operation.service_tier),
             )
-        if has_ended and operation is not None and (operation.usage or operation.reported_cost is not None):
+        if has_ended and operation is not None and (operation.has_usage or operation.is_unmetered):
             day = entry.start_ns // 1000 // DAY_US
-            if operation.reported_cost is None:
-                basis = ONLY_TOKENS
-            elif any(operation.usage or ()):
-                basis = TOKENS_AND_COST
-            else:
-                basis = ONLY_COST
-            usage = (day, basis, operation.reported_cost, *(operation.usage or Usage())[:11])
+            usage = (day, _cost_basis(operation), operation.reported_cost, *(operation.usage or Usage()))
         return (
             *(entry.id, entry.type, operation and operation.kind, name(entry.name), self.session_id(entry.session_id)),
             *(
@@ -134,6 +134,18 @@ class RowBuilder:
             name(pattern_of(message or "")) if entry.is_origin else None,
             *(message or None, self.content(content), self.content(entry.output), *models, *usage),
         )
+
+
+def _cost_basis(operation: Operation) -> int:
+    if not operation.has_usage:
+        return schema.UNMETERED
+    if operation.reported_cost is None:
+        return schema.ONLY_TOKENS
+    if not any(operation.usage or ()):
+        return schema.ONLY_COST
+    if operation.cost_is_estimate:
+        return schema.TOKENS_AND_ESTIMATE
+    return schema.TOKENS_AND_CHARGE
 
 
 def pattern_of(message: str) -> str:

@@ -1,6 +1,6 @@
 """The store's tables. Times are microseconds since 1970, in UTC."""
 
-from agent_otel._db.database import Schema
+from agent_otel._db.database import Connection, Schema
 from agent_otel._model.usage import Usage
 
 ENTRIES = "agent_otel_entries"
@@ -14,13 +14,15 @@ SIGNALS = "agent_otel_signals"
 EVENTS_CHANNEL = "agent_otel_events"
 SIGNALS_CHANNEL = "agent_otel_signals"
 
-TOKEN_COLUMNS = tuple(f"{field}_tokens" for field in Usage._fields[:11])
+USAGE_COLUMNS = tuple(field if field == "web_searches" else f"{field}_tokens" for field in Usage._fields)
 HOUR_US = 3_600_000_000
 DAY_US = 24 * HOUR_US
 # The values of `cost_basis`, which says what a call reported. Each is priced in its own way.
 ONLY_TOKENS = 0
-TOKENS_AND_COST = 1
+TOKENS_AND_CHARGE = 1  # in rows from format 1, an estimate too
 ONLY_COST = 2
+TOKENS_AND_ESTIMATE = 3
+UNMETERED = 4
 BEAT_SECONDS = 15
 STALE_US = 3 * BEAT_SECONDS * 1_000_000
 
@@ -92,4 +94,49 @@ _FORMAT_1 = (
     )""",
 )
 
-SCHEMA = Schema("store", (_FORMAT_1,))
+_FORMAT_2 = (
+    "ALTER TABLE agent_otel_entries ADD COLUMN server_address TEXT",
+    "ALTER TABLE agent_otel_entries ADD COLUMN service_tier TEXT",
+    "ALTER TABLE agent_otel_entries ADD COLUMN cache_write_1h_tokens BIGINT DEFAULT 0",
+    "ALTER TABLE agent_otel_entries ADD COLUMN web_searches BIGINT DEFAULT 0",
+    "ALTER TABLE agent_otel_agents ADD COLUMN unmetered_requests BIGINT DEFAULT 0",
+    "DROP INDEX agent_otel_by_usage",
+    "DROP INDEX agent_otel_by_hourly_usage",
+    """CREATE INDEX agent_otel_by_usage ON agent_otel_entries (
+        model, response_model, provider, server_address, service_tier, cost_basis, usage_day,
+        team, project, agent, start_us, profile, label_set, type, status,
+        reported_cost, input_tokens, output_tokens, cache_read_tokens, cache_write_tokens, reasoning_tokens,
+        input_audio_tokens, output_audio_tokens, input_image_tokens, output_image_tokens, cached_audio_tokens,
+        cached_image_tokens, cache_write_1h_tokens, web_searches
+    ) WHERE usage_day IS NOT NULL""",
+    # This has 30 columns, and PostgreSQL allows 32.
+    """CREATE INDEX agent_otel_by_hourly_usage ON agent_otel_entries (
+        model, response_model, provider, server_address, service_tier, cost_basis, usage_day, (start_us / 3600000000),
+        team, project, agent, start_us, profile, label_set, type, status,
+        reported_cost, input_tokens, output_tokens, cache_read_tokens, cache_write_tokens, reasoning_tokens,
+        input_audio_tokens, output_audio_tokens, input_image_tokens, output_image_tokens, cached_audio_tokens,
+        cached_image_tokens, cache_write_1h_tokens, web_searches
+    ) WHERE usage_day IS NOT NULL""",
+)
+# The columns that format 2 added, each with what a reader of format 1 takes in its place.
+_SINCE_FORMAT_2 = {
+    "server_address": "NULL",
+    "service_tier": "NULL",
+    "cache_write_1h_tokens": "0",
+    "web_searches": "0",
+    "unmetered_requests": "0",
+}
+
+SCHEMA = Schema("store", (_FORMAT_1, _FORMAT_2))
+
+
+def has_column(connection: Connection, column: str) -> bool:
+    """A reader leaves an older store as it is, so a column may be missing."""
+    return connection.format >= 2 or column not in _SINCE_FORMAT_2
+
+
+def selected(connection: Connection, column: str) -> str:
+    """SQL for a column, or for the value that a migration would give it."""
+    if has_column(connection, column):
+        return column
+    return _SINCE_FORMAT_2[column]

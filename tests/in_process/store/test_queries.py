@@ -29,11 +29,11 @@ def write_story(folder, location):
     return location
 
 
-@pytest.fixture(scope="module", params=["new", "format 1"])
+@pytest.fixture(scope="module", params=["new", "store-format-1.db", "store-format-2.db"])
 def story_location(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("story")
-    if request.param == "format 1":  # written by the first release; every later one must open it whole
-        return shutil.copy(FIXTURES / "store-format-1.db", folder)
+    if request.param != "new":  # written by a release; every later one must open it whole
+        return shutil.copy(FIXTURES / request.param, folder)
     return write_story(folder, folder / "store.db")
 
 

@@ -19,6 +19,7 @@ OK, ERROR, REFUSED = (
 REFUSALS = 'mastra_refusals_total{kind="agent",name="support",reason="policy"}'
 COST = 'mastra_model_cost_usd_total{model="gpt-4o"}'
 UNPRICED = 'mastra_model_unpriced_requests_total{model="house"}'
+UNMETERED = 'mastra_model_unmetered_requests_total{model="gpt-4o"}'
 CREATED, REUSED, CONFLICT, EXPIRED = (
     f'mastra_events_total{{event="idempotency.{it}"}}'
     for it in ("request.created", "request.reused", "request.conflict", "keys.expired")
@@ -96,6 +97,7 @@ CASES = {
     "a gap in scrapes is no spike": (process({COST: [*counter(0.1)[:20], STALE, *[None] * 9, *counter(0.1)[30:]]}), {}),
     "a gap in pushes is no spike": (process({COST: [*counter(0.1)[:20], *[None] * 10, *counter(0.1)[30:]]}), {}),
     "the first unpriced request": (process({UNPRICED: once(10)}), {"AgentModelUnpriced": 10}),
+    "the first unmetered request": (process({UNMETERED: once(10)}), {"AgentModelUnmetered": 10}),
     "conflicts at 0.9%": (process({CREATED: counter(500), REUSED: counter(491), CONFLICT: counter(9)}), {}),
     "conflicts at 2%, from the first ever": (
         process({CREATED: counter(98), CONFLICT: counter(0, (10, 2))}),
