@@ -9,6 +9,8 @@ import pytest
 import yaml
 
 import agent_otel as ao
+from agent_otel._config.price_file import price_file
+from agent_otel._model.usage import Usage
 
 from support.harness import genai
 
@@ -110,13 +112,32 @@ def test_an_unknown_model_is_unpriced_never_free_and_warned_about_once(harness, 
     assert [model in line for line in warnings()] == [True]
 
 
-def test_the_order_is_the_users_price_then_the_reported_cost_then_the_list(priced):
+def test_the_order_is_the_users_price_a_charge_the_list_then_an_estimate(priced):
     harness = priced(PRICES)
-    assert cost(harness, "openai/gpt-4o-mini", input=MILLION, **{"operation.cost": 0.5}) == pytest.approx(7)
-    assert cost(harness, "gpt-4o", input=MILLION, **{"operation.cost": 0.5}) == pytest.approx(0.5)
+    assert cost(harness, "openai/gpt-4o-mini", input=MILLION, **{"gen_ai.usage.cost": 0.5}) == pytest.approx(7)
+    assert cost(harness, "gpt-4o", input=MILLION, **{"gen_ai.usage.cost": 0.5}) == pytest.approx(0.5)
+    assert cost(harness, "gpt-4o", input=99, **{"operation.cost": 0.5}) == listed("gpt-4o", "openai", input_tokens=99)
+    assert cost(harness, "gpt-4o", **{"operation.cost": 0.5}) == pytest.approx(0.5)
+    assert cost(harness, "unlisted", input=MILLION, **{"operation.cost": 0.5}) == pytest.approx(0.5)
     assert cost(harness, "gpt-4o", input=MILLION, **{"gen_ai.usage.cost": 0}) == 0
     assert cost(harness, "prod-deployment", input=1000) == listed("gpt-4o", "openai", input_tokens=1000)
     assert harness.collect().points("model.unpriced.requests") == []
+    cost(harness, "unlisted", input=MILLION, **{"operation.cost": 0.0})
+    assert harness.collect().total("model.unpriced.requests") == 1
+
+
+def test_the_users_fees_and_service_tiers(priced, tmp_path):
+    harness = priced("""
+        models:
+          house:
+            {input: 2, output: 4, cache_write: 3, cache_write_1h: 5, per_web_search: 0.01, per_request: 0.25,
+             service_tiers: {Flex: {input: 1, output: 2}}}
+    """)
+    for service_tier, expected in (("flex", 1), ("FLEX", 1), ("priority", 2.25), (None, 2.25)):
+        served = {"gen_ai.openai.response.service_tier": service_tier}
+        assert cost(harness, "house", input=MILLION, **served) == pytest.approx(expected)
+    usage = Usage(input=3 * MILLION, cache_write=3 * MILLION, cache_write_1h=MILLION, web_searches=7)
+    assert price_file(tmp_path / "prices.yaml").models["house"].cost(usage) == pytest.approx(6 + 5 + 0.07 + 0.25)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252", "json"])
@@ -142,6 +163,8 @@ def test_the_users_rates_and_tiers_in_any_encoding(priced, encoding):
         ("models: {m: {input: 1, ouput: 1}}", "did you mean output"),
         ("models: {m: {input: 1, output: 1, tiers: [{input: 2}]}}", r"models\.m\.tiers\[0\] needs `above`"),
         ("models:\n  m: {input: 1, output: 1}\n  m: {input: 2, output: 2}", "'m' is given twice"),
+        ("models: {m: {input: 1, output: 1, service_tiers: [flex]}}", r"models\.m\.service_tiers must be a mapping"),
+        ("models: {m: {input: 1, output: 1, service_tiers: {flex: {input: 1}}}}", r"service_tiers\.flex has no output"),
         ("aliases: {a: [b]}", r"aliases\.a"),
         ("aliases: {a: b, b: a}", "names another alias"),
         ("models: [", "neither YAML nor JSON"),

@@ -2,6 +2,9 @@
 
 import pytest
 
+from in_process.pricing.test_unmetered import *
+from in_process.store.test_costs import *
+from in_process.store.test_migration import *
 from in_process.store.test_queries import *
 from in_process.store.test_queries import write_story
 from in_process.store.test_sessions import *
