@@ -12,8 +12,7 @@ from agent_otel._cli.queries import summary_of
 from agent_otel._model.values import as_text, cut
 from agent_otel._readers import store_access
 from agent_otel._readers.formatting import clock, depth_first, dollars, duration, has_spent, summed, tokens
-from agent_otel._readers.store_access import FACT_TYPES
-from agent_otel._store.records import Spend
+from agent_otel._readers.store_access import FACT_TYPES, Spend
 from agent_otel.store import EventRecord, OperationRecord, SessionDetail, SessionRecord, TurnRecord
 
 SessionArgument = Annotated[str, typer.Argument(help="A session's id, or the start of it.")]

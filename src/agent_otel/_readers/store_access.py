@@ -3,6 +3,7 @@
 from agent_otel._db.database import EmptyError
 from agent_otel._store.entry import FACT_TYPES
 from agent_otel._store.reader import Choices, choices, every_event, location_of, open_existing, prune
+from agent_otel._store.records import Spend
 from agent_otel._store.timeline import Bucket, timeline
 
 __all__ = [
@@ -10,6 +11,7 @@ __all__ = [
     "Bucket",
     "Choices",
     "EmptyError",
+    "Spend",
     "choices",
     "every_event",
     "location_of",

@@ -6,7 +6,7 @@ import psycopg
 
 from processes.control.test_monitor import *
 from processes.control.test_signals import *
-from support.agents import SYNC, signal, start
+from support.agents import SYNC, registered, signal, start
 from support.postgres import sql
 from support.processes import wait_for
 
@@ -20,6 +20,7 @@ def test_postgresql_streams_events_and_signals_survive_lost_connections(programs
         heard.close()
         listening = "SELECT pid FROM pg_stat_activity WHERE query = 'LISTEN agent_otel_signals'"
         before = wait_for(lambda: sql(location, listening))
+        registered(programs, location)
         postgres.stop(), postgres.start()
         assert signal(programs, location, "direct", "one", "still there?") == ["taken"]
         assert process.stdout.readline() == "one still there?\n"
