@@ -129,7 +129,7 @@ class Traffic:
     def _ended(self, operation: Operation, end_ns: int, fails: bool) -> None:
         operation.end_ns, operation.status = end_ns, "error" if fails else "ok"
         if operation.usage:
-            self._observer.used(operation)
+            self._observer.usage_known(operation)
         self._observer.ended(operation)
 
     def _note(self, fact: AgentEvent, scope: SessionContext, within: Operation | None = None) -> None:
