@@ -52,6 +52,7 @@ class MeteredPipeline(Pipeline):
         env = environment_of(private_metrics.resource_of(meter_provider))
         super().__init__(settings, [metrics, *others], env, tracer)
         metrics.before_each_collection(self.catch_up)
+        self.metrics = metrics
 
 
 def keep_rules(settings: Settings) -> KeepRules:

@@ -217,6 +217,10 @@ class Installation:
         for processor in replaced:
             processor.shutdown()
 
+    @property
+    def has_operations(self) -> bool:
+        return self._pipeline.metrics.has_operations
+
     def flush(self, timeout: float = 5.0) -> bool:
         deadline = time.monotonic() + timeout
         has_interrupted_work = log.is_muted()  # in a signal handler. That work, and all behind it, cannot arrive yet

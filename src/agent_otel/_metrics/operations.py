@@ -144,6 +144,11 @@ class OperationMetrics:
         self._unpublished_tokens: dict[_BoundSeries, tuple[int, ...]] = {}  # the sums of each field of `Usage`
         self._input_sampled: Operation | None = None  # so that a repeated hook does not add it again
 
+    @property
+    def has_operations(self) -> bool:
+        """Whether any has started in this process."""
+        return bool(self._uncounted) or any(family.started.series for family in self._families.values())
+
     def started(self, operation: Operation) -> None:
         self._uncounted[operation] = None
 
