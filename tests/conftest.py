@@ -18,6 +18,7 @@ def clean_slate(monkeypatch, tmp_path):
         monkeypatch.delenv(name)
     monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path / "config"))
     monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path / "data"))
+    monkeypatch.setenv("OTEL_PYTHON_DISABLED_INSTRUMENTATIONS", "openai")  # or `agent_telemetry` imports the client
     log.once.forget()
     monkeypatch.setattr(health, "_levels", {})
 

@@ -26,7 +26,8 @@ from agent_otel._runtime import active, log
 from support.processes import checked, own_variables
 
 # The test run's own signals and libraries stay as they are.
-_HANDS_OFF = {"OTEL_AGENT_HANDLE_SIGTERM": "false", "OTEL_PYTHON_DISABLED_INSTRUMENTATIONS": "*"}
+_NO_INSTRUMENTORS = {"OTEL_PYTHON_DISABLED_INSTRUMENTATIONS": "*"}  # `status` would try each in a child process
+_HANDS_OFF = {"OTEL_AGENT_HANDLE_SIGTERM": "false", **_NO_INSTRUMENTORS}
 
 
 class InProcess:
@@ -51,7 +52,7 @@ class InProcess:
 
     def cli(self, *arguments, check=True, input="", **variables):
         with mock.patch.object(sys, "argv", ["agent-otel", *map(str, arguments)]):
-            return self._call(main, check, input, variables)
+            return self._call(main, check, input, _NO_INSTRUMENTORS | variables)
 
     def _call(self, program, check, input, variables):
         stderr = io.StringIO()

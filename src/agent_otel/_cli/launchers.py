@@ -4,13 +4,17 @@ Each part needs an extra, so its command checks for that first and imports it on
 """
 
 import os
-from typing import Annotated
+from importlib import import_module
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from agent_otel._cli.options import LimitOption, StoreOption, explained
 from agent_otel._cli.output import Format, FormatOption, escaped, fail, write, write_json, write_table
 from agent_otel._config import extras
+
+if TYPE_CHECKING:
+    from agent_otel._distro.diagnosis import Report
 
 
 def _require(feature: str, extra: str) -> None:
@@ -51,13 +55,25 @@ def mcp(
     serve(allow_writes)
 
 
-def status(format: FormatOption = Format.terminal) -> None:
-    """Find out why you see nothing. Shows the settings, tries each destination, and exits with 1 on a fault."""
-    if not extras.has_sdk():
-        fail(extras.advice("status", "otel"))
-    from agent_otel._distro.diagnosis import diagnose
+def _diagnosis() -> "Report":
+    from agent_otel._distro import skew
 
-    report = diagnose()
+    if not extras.has_sdk():
+        fail(skew.version_skew() or extras.advice("status", "otel"))
+    try:
+        import_module("agent_otel._distro.installation")  # all that a program's start-up imports
+        from agent_otel._distro.diagnosis import diagnose
+
+        return diagnose()
+    except Exception as error:
+        if not isinstance(error, ImportError) and skew.version_skew() is None:
+            raise
+        fail(f"nothing can be recorded: {skew.explained(error)}")
+
+
+def status(format: FormatOption = Format.terminal) -> None:
+    """Find out why you see nothing. Tries each destination and each instrumentor, and exits with 1 on a fault."""
+    report = _diagnosis()
     if format is Format.json:
         write_json(report)
     else:
@@ -70,8 +86,10 @@ def status(format: FormatOption = Format.terminal) -> None:
         write_table(("signal", "exporter", "protocol", "where", "answer"), routes, format)
         write()
         lines = [f"Sampler: {report.sampler}", f"Instrumentors: {', '.join(report.instrumentors) or 'none'}"]
-        lines += [f"Note: {note}" for note in report.notes] + [f"Fault: {fault}" for fault in report.faults]
-        if not report.faults:
+        lines += [f"Note: {note}" for note in report.notes]
+        lines += [f"Warning: {warning}" for warning in report.warnings]
+        lines += [f"Fault: {fault}" for fault in report.faults]
+        if not report.faults and not report.warnings:
             lines.append("No fault found.")
         for line in lines:
             if format is Format.markdown:

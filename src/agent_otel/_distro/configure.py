@@ -67,7 +67,15 @@ def configure(**given: object) -> Telemetry:
         if not extras.has_sdk():
             log.once.warn("otel", extras.advice("configure()", "otel"))
             return Telemetry()
-        return _start_from_code(chosen)
+        try:
+            return _start_from_code(chosen)
+        except (ImportError, AttributeError) as error:
+            from agent_otel._distro import skew
+
+            if skew.version_skew() is None:
+                raise
+            log.once.warn("start", f"cannot start, so the application runs without us: {skew.explained(error)}")
+            return Telemetry()
 
 
 def _check_against(in_force: settings.Settings, given: Mapping[str, object]) -> None:
@@ -109,11 +117,21 @@ def start(
             return Telemetry()
         try:
             _is_starting = True
+            from agent_otel._distro import silence
             from agent_otel._distro.installation import install
 
             for mistake in settings.misspelt_variables():
                 log.once.warn(mistake, mistake)
-            telemetry = Telemetry(install(chosen, on_problem, attributes, builder, _forget))
+            installation: Installation | None = None
+
+            def on_shutdown() -> None:
+                _forget()
+                if installation is not None:
+                    silence.watch.end(installation.has_operations)
+
+            silence.watch.start()
+            installation = install(chosen, on_problem, attributes, builder, on_shutdown)
+            telemetry = Telemetry(installation)
             _running = _Running(telemetry, chosen)
         finally:
             _is_starting = False

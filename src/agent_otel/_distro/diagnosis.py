@@ -15,8 +15,9 @@ from agent_otel._config import extras, settings
 from agent_otel._config.parsers import is_postgres_url
 from agent_otel._db.database import EmptyError, StoreError
 from agent_otel._delivery.failures import Failure, Unsupported
-from agent_otel._distro import instrumentors
+from agent_otel._distro import installed, libraries, skew, trial
 from agent_otel._distro.exporters import Exporters
+from agent_otel._distro.installed import Instrumentor
 from agent_otel._distro.observers import ObserverBuilder
 from agent_otel._distro.providers import Providers
 from agent_otel._export.destinations import GRPC, HTTP, OtlpTarget
@@ -25,6 +26,7 @@ from agent_otel._redaction.redactor import Redactor
 from agent_otel._redaction.shapes import MASK
 
 _PROBE_SECONDS = 3
+_MAX_TRIALS_AT_ONCE = 4  # each may import a framework of several hundred megabytes
 _CLASSIC_HONEYCOMB_KEY = re.compile(r"[0-9a-f]{32}|hc[a-z]ic_[0-9a-z]{58}")
 
 
@@ -51,7 +53,10 @@ class Route:
 
 @dataclass
 class Report:
-    """All that `diagnose` found. A fault needs mending; a note is only for information."""
+    """All that `diagnose` found.
+
+    A fault needs mending. A warning may cost data, but may be meant. A note is only for information.
+    """
 
     settings: list[SettingValue] = field(default_factory=list)
     destinations: list[Route] = field(default_factory=list)
@@ -59,6 +64,7 @@ class Report:
     instrumentors: list[str] = field(default_factory=list)
     uninstrumented: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
 
 
@@ -86,13 +92,57 @@ def diagnose() -> Report:
         chosen,
         exports=any(route.exporter != "none" for route in report.destinations) or not report.destinations,
     )
-    report.instrumentors = instrumentors.found()
-    for library, advice in instrumentors.missing().items():
-        report.uninstrumented.append(library)
-        report.notes.append(f"{library} is installed, but no instrumentor for it: {advice}")
+    if extras.has_module("opentelemetry.instrumentation.dependencies"):
+        _add_instrumentors(report)
+    if mismatch := skew.version_skew():
+        report.warnings.append(mismatch)
     redact = Redactor(chosen.redact_keys).text
     report.faults = list(dict.fromkeys(map(redact, report.faults)))
     return report
+
+
+def _add_instrumentors(report: Report) -> None:
+    found = sorted(installed.instrumentors(), key=lambda it: (it.name, it.package))
+    wanted = [it for it in found if it.has_library]
+    enabled = [it for it in wanted if not it.is_disabled]
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_TRIALS_AT_ONCE)) as pool:
+        faults = list(pool.map(_fault_of, enabled))
+    failing = [it for it, fault in zip(enabled, faults, strict=True) if fault]
+    report.faults += filter(None, faults)
+    if disabled := [it.name for it in wanted if it.is_disabled]:
+        report.warnings.append(
+            f"{installed.DISABLED} turns off {', '.join(dict.fromkeys(disabled))}: "
+            "take an instrumentor out of it to record its library"
+        )
+    for it in found:
+        if it.is_disabled:
+            report.instrumentors.append(f"{it.name} (disabled)")
+        elif not it.has_library:
+            report.instrumentors.append(f"{it.name} (its library is not installed)")
+        elif any(it is other for other in failing):
+            report.instrumentors.append(f"{it.name} (fails)")
+        else:
+            report.instrumentors.append(it.name)
+    working = [it for it, fault in zip(enabled, faults, strict=True) if not fault]
+    _add_libraries(report, wanted, working)
+
+
+def _fault_of(instrumentor: Instrumentor) -> str | None:
+    return instrumentor.refusal() or trial.fault_of(instrumentor)
+
+
+def _add_libraries(report: Report, wanted: list[Instrumentor], working: list[Instrumentor]) -> None:
+    """Only notes: a library may be installed as another's dependency, and a switch in code cannot be seen."""
+    present = [library for library in libraries.LIBRARIES if library.is_installed]
+    traced = [library for library in present if library.traces_itself or any(it.library is library for it in working)]
+    for library in present:
+        its_own = [it.package for it in wanted if it.library is library]
+        if library not in traced:
+            report.uninstrumented.append(library.module)
+            if not its_own:  # or it has a fault or a warning already
+                report.notes.append(f"{library.module} is installed. To record it, {library.advice(traced)}")
+        elif library.lacks_client(traced) and its_own in ([], [library.install]):
+            report.warnings.append(f"{library.module} is recorded, but {libraries.CLIENT_ADVICE}")
 
 
 def _setting_values(chosen: settings.Settings) -> Iterator[SettingValue]:

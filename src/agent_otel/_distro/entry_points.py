@@ -15,14 +15,13 @@ from opentelemetry.instrumentation.distro import BaseDistro  # type: ignore[attr
 
 from agent_otel._compat.providers import global_provider, run_stock_configurator
 from agent_otel._config import extras, settings
-from agent_otel._distro import configure, instrumentors
+from agent_otel._distro import configure, instrumentors, skew
 from agent_otel._runtime import log
 
 if TYPE_CHECKING:
     from agent_otel._distro.installation import Builder
 
 _AUTO_VERSION = "telemetry.auto.version"
-_LOADER = "opentelemetry.instrumentation.auto_instrumentation._load"
 
 
 def _next(group: str, variable: str) -> EntryPoint | None:
@@ -73,7 +72,7 @@ class AgentConfigurator:
 
     def configure(self, **kwargs: Any) -> None:
         other = _next("opentelemetry_configurator", "OTEL_PYTHON_CONFIGURATOR")
-        logging.getLogger(_LOADER).addFilter(_hide_not_loaded_warning)
+        logging.getLogger(instrumentors.LOADER_LOGGER).addFilter(_hide_not_loaded_warning)
         is_active = _is_active()
         if other is not None and not (is_active and _is_stock(other)):
             other.load()().configure(**kwargs)
@@ -88,9 +87,20 @@ class AgentConfigurator:
 
 def after_configurators() -> None:
     """Runs before the instrumentors, whichever configurator was loaded. Attaches to what another one has built."""
-    logging.getLogger(_LOADER).removeFilter(_hide_not_loaded_warning)
-    if configure.is_running() or not _is_active():
-        return
+    logging.getLogger(instrumentors.LOADER_LOGGER).removeFilter(_hide_not_loaded_warning)
+    if not configure.is_running() and _is_active():
+        _attach()
+    if configure.is_running():
+        instrumentors.before_loading()
+
+
+def after_instrumentors() -> None:
+    """Runs last, whichever distro was loaded."""
+    if configure.is_running():
+        instrumentors.after_loading()
+
+
+def _attach() -> None:
     provider = global_provider("traces")
     version = getattr(getattr(provider, "resource", None), "attributes", {}).get(_AUTO_VERSION)
     if not os.environ.get("OTEL_CONFIG_FILE"):
@@ -127,4 +137,4 @@ def _guarded_start_up(step: Callable[[], object]) -> None:
         step()
     except Exception as error:
         if log.once.is_first("start"):
-            log.say(logging.ERROR, f"cannot start, so the application runs without us: {type(error).__name__}: {error}")
+            log.say(logging.ERROR, f"cannot start, so the application runs without us: {skew.explained(error)}")

@@ -10,8 +10,8 @@ from opentelemetry.sdk.metrics.export import DataPointT, InMemoryMetricReader, N
 from opentelemetry.sdk.trace import ReadableSpan, SpanProcessor, TracerProvider
 
 from agent_otel._compat.providers import global_provider, processors_of, set_processors
-from agent_otel._config import settings
-from agent_otel._distro import existing_providers
+from agent_otel._config import extras, settings
+from agent_otel._distro import existing_providers, instrumentors
 from agent_otel._distro.assembly import MeteredPipeline, recording
 from agent_otel._model import keys
 from agent_otel._model.operation import Operation
@@ -86,6 +86,8 @@ def capture() -> Iterator[AgentTelemetry]:
     if global_provider("traces") is None:
         trace.set_tracer_provider(TracerProvider(shutdown_on_exit=False))
     provider = existing_providers.sdk_provider_in(global_provider("traces")) or TracerProvider(shutdown_on_exit=False)
+    if extras.has_module("opentelemetry.instrumentation.dependencies"):
+        instrumentors.load_for_agents()
     chosen = settings.load()
     existing_providers.set_sampler(provider, recording(provider.sampler, chosen))
     recorder = _Recorder()
