@@ -62,7 +62,9 @@ class Library:
 def _has_bedrock_client() -> bool:
     """botocore makes a class for each service that the program uses."""
     base = getattr(sys.modules.get("botocore.client"), "BaseClient", None)
-    return isinstance(base, type) and any(made.__name__ == "BedrockRuntime" for made in type.__subclasses__(base))
+    if base is None:
+        return False
+    return any(made.__name__ == "BedrockRuntime" for made in base.__subclasses__())
 
 
 def _never() -> bool:
