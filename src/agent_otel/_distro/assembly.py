@@ -12,6 +12,7 @@ from agent_otel._compat import metrics as private_metrics
 from agent_otel._compat import providers as private_providers
 from agent_otel._compat import spans as private_spans
 from agent_otel._compat.probes import problems_with
+from agent_otel._config import extras
 from agent_otel._config.settings import Settings, log_problem, sdk_is_disabled
 from agent_otel._delivery.outbox import Outbox
 from agent_otel._export.batching import span_limits
@@ -24,6 +25,7 @@ from agent_otel._pipeline.processor import Pipeline
 from agent_otel._pipeline.span_record import entity_name
 from agent_otel._pipeline.status import has_failed
 from agent_otel._runtime import log
+from agent_otel._runtime.threads import import_ahead
 from agent_otel._sampling.processor import KeepingProcessor
 from agent_otel._sampling.rules import KeepRules
 from agent_otel._sampling.sampler import RecordingSampler
@@ -34,6 +36,16 @@ def _probe_sdk() -> None:
         return
     for problem in problems_with(*private_spans.INTERFACES, *private_metrics.INTERFACES, *private_providers.INTERFACES):
         log.once.warn(problem, problem)
+
+
+def _import_what_clients_look_for() -> None:
+    """The price list imports httpx2 on our thread, just after the first model call.
+
+    A client that is built on httpx, such as openai 2, looks for httpx2 in `sys.modules` at each request, and the
+    request fails if it finds the module half imported.
+    """
+    if extras.has_module("httpx"):
+        import_ahead("httpx2")
 
 
 class MeteredPipeline(Pipeline):
@@ -47,6 +59,7 @@ class MeteredPipeline(Pipeline):
         tracer: Tracer | None = None,
     ) -> None:
         _probe_sdk()
+        _import_what_clients_look_for()
         meter_provider = meter_provider or get_meter_provider()
         metrics = MetricsObserver.on(meter_provider, settings)
         env = environment_of(private_metrics.resource_of(meter_provider))

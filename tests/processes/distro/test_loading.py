@@ -31,3 +31,25 @@ def test_what_is_not_used_is_not_loaded(programs, receiver):
     """
     variables = {"OTEL_PYTHON_DISABLED_INSTRUMENTATIONS": "*", **receiver.variables}
     assert programs.run(source, instrument=False, **variables).stdout == "[]\n"
+
+
+def test_a_client_on_httpx_never_finds_httpx2_half_imported(programs):
+    pytest.importorskip("httpx2")
+    (programs.folder / "httpx.py").touch()
+    source = """
+        import sys, threading
+
+        def spy(event, args):
+            if event == "import" and args[0] == "httpx2":
+                print(threading.current_thread() is threading.main_thread())
+
+        sys.addaudithook(spy)
+        import agent_otel as ao
+
+        telemetry = ao.configure()
+        print("httpx2" in sys.modules)
+        with ao.model("gpt-4o-mini") as call:
+            call.usage(input=1000)
+        telemetry.flush()
+    """
+    assert set(programs.run(source, instrument=False).stdout.split()) == {"True"}
