@@ -67,7 +67,8 @@ class Handler(BaseHTTPRequestHandler):
         self.number = next(self.server.ids)
         self.model = unquote(request["model"])
         self.streams = bool(request.get("stream"))
-        self.calls_tool = f'"{TOOL}"' in raw and len(TOOL_RESULT.findall(raw)) < self.server.tool_rounds
+        is_offered = TOOL in json.dumps([self.body.get("tools"), self.body.get("toolConfig")])
+        self.calls_tool = is_offered and len(TOOL_RESULT.findall(raw)) < self.server.tool_rounds
         getattr(self, f"serve_{api}")()
 
     def enter(self, cache_write=0, reasoning=0):

@@ -1,4 +1,7 @@
-"""A crew of one agent, with no code of ours. It goes on while the model asks for its tool."""
+"""A crew of one agent, with no code of ours. It goes on while the model asks for its tool.
+
+CrewAI itself withdraws the tool after five calls with the same arguments.
+"""
 
 from crewai import Agent, Crew, Task
 from crewai.tools import tool
