@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from opentelemetry.trace import Tracer
 
 _ENTRY_KEY = "agent_otel.entry_point"  # in the OTel context
+_SCOPES = "_agent_otel_scopes"  # on an object whose methods are traced
 
 
 class _Layout(NamedTuple):
@@ -62,14 +63,31 @@ def trace_in_place(target: object, scope_for: Callable[[str], Scope]) -> bool:
     for path in paths:
         function = _read(target, path)
         scope = scope_for(name)
-        if scope.kind and any(applied.kind == scope.kind for applied in unwrap(function)[1]):
+        applied = [
+            one for one in unwrap(getattr(function, "__func__", function))[1] if not isinstance(one, _ChosenByObject)
+        ]
+        if scope.kind and any(one.kind == scope.kind for one in applied):
             continue  # decorated beneath the framework's decorator too, or given to us before
         if layout.takes_json:
             scope = _JsonArguments(scope)
         if len(paths) > 1:
             scope = _EntryPoint(scope, name, path)
-        if not _write(target, path, Wrapper(function, scope)):
+        if inspect.ismethod(function) and function.__self__ is target and hasattr(target, "__dict__"):
+            is_traced = _trace_method(target, path, scope)
+        else:
+            is_traced = _write(target, path, Wrapper(function, scope))
+        if not is_traced:
             return False
+    return True
+
+
+def _trace_method(target: object, name: str, scope: Scope) -> bool:
+    """For one object, and its copies. A bound method on the object would make each copy work on the original."""
+    method = inspect.getattr_static(type(target), name)
+    is_ready = any(isinstance(applied, _ChosenByObject) for applied in unwrap(method)[1])
+    if not is_ready and not _write(type(target), name, Wrapper(method, _ChosenByObject(scope, name))):
+        return False
+    vars(target)[_SCOPES] = {**vars(target).get(_SCOPES, {}), name: scope}
     return True
 
 
@@ -124,6 +142,26 @@ class _AdaptedScope:
 
     def finish_with(self, state: Any, result: object, /) -> None:
         self._scope.finish_with(state, result)
+
+
+class _ChosenByObject:
+    """The scope of a method that is traced only on the objects that were decorated, each with its own scope."""
+
+    def __init__(self, first: Scope, method_name: str) -> None:
+        self.kind = first.kind
+        self._method_name = method_name
+
+    def start(self, tracer: "Tracer", outer: "Context", function: object, args: Args, kwargs: Kwargs) -> Opened | None:
+        scope = getattr(args[0], "__dict__", {}).get(_SCOPES, {}).get(self._method_name) if args else None
+        if scope is None or (opened := scope.start(tracer, outer, function, args, kwargs)) is None:
+            return None
+        return (scope, opened[0]), opened[1]
+
+    def finish(self, state: Any, error: BaseException | None, /) -> None:
+        state[0].finish(state[1], error)
+
+    def finish_with(self, state: Any, result: object, /) -> None:
+        state[0].finish_with(state[1], result)
 
 
 class _EntryPoint(_AdaptedScope):

@@ -31,7 +31,7 @@ OPERATIONS: dict[str, Kind] = {
 _EMBEDDINGS = ("embeddings", "embedding", "aembedding")
 NAME_KEYS: dict[Kind, tuple[str, ...]] = {
     "workflow": (keys.WORKFLOW_NAME, keys.AGENT_NAME),
-    "step": ("gen_ai.data_source.id",),
+    "step": (keys.NAME, "gen_ai.data_source.id"),
     "agent": (keys.AGENT_NAME,),
     "tool": (keys.TOOL_NAME,),
     "model": (keys.REQUEST_MODEL,),
@@ -182,7 +182,7 @@ def _describe_billing(reading: Reading, attributes: Attributes) -> None:
 
 DIALECT = Dialect(
     read,
-    scopes=(_OFFICIAL, "com.anthropic.sdk", "pydantic-ai", "strands.", "gcp.vertex.agent"),
+    scopes=(_OFFICIAL, "com.anthropic.sdk", "pydantic-ai", "strands.", "gcp.vertex.agent", "agent_framework"),
     markers=(keys.OPERATION, keys.TOOL_NAME, *_SIGNS_OF_A_CALL),
     rank=2,
 )

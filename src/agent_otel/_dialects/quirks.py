@@ -6,16 +6,21 @@ from agent_otel._dialects.base import Attributes
 
 # What frameworks call an agent that was given no name, in lower case and without separators.
 DEFAULT_AGENT_NAMES = ("", "agent", "invokeagent", "langgraph", "strandsagents")
-# Logfire marks a failure by its level, and sets the status only on the copy that it exports.
-LEVEL_KEY = "logfire.level_num"
+# These mark a failure on a span whose status stays unset. Logfire sets that only on the copy that it exports.
+_LOGFIRE_LEVEL = "logfire.level_num"
+_HAYSTACK_TOOL_ERROR = "haystack.tool.error"
+MISTRAL_ERROR_TYPE = "mistral_ai.error.type"
+FAILURE_KEYS = (_LOGFIRE_LEVEL, _HAYSTACK_TOOL_ERROR, MISTRAL_ERROR_TYPE)
 _ERROR_LEVEL = 17
 # These record the exception of a stream that the provider refuses, and then never end its span.
 RECORDING_REFUSED_STREAMS = frozenset(("openinference.instrumentation.bedrock",))
 
 
-def has_error_level(attributes: Attributes) -> bool:
-    level = attributes.get(LEVEL_KEY)
-    return isinstance(level, int) and level >= _ERROR_LEVEL
+def is_marked_failed(attributes: Attributes) -> bool:
+    level = attributes.get(_LOGFIRE_LEVEL)
+    if isinstance(level, int) and level >= _ERROR_LEVEL:
+        return True
+    return bool(attributes.get(_HAYSTACK_TOOL_ERROR) or attributes.get(MISTRAL_ERROR_TYPE))
 
 
 def is_stream_left_early(status: Status) -> bool:

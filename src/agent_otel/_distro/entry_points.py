@@ -35,9 +35,12 @@ def _is_active() -> bool:
 
 
 def _is_wanted() -> bool:
-    # `multiprocessing` starts a helper that runs no application code, and would outlive the service on its port.
-    is_helper = any("multiprocessing.resource_tracker" in argument for argument in sys.orig_argv[:5])
-    return settings.is_enabled() and not settings.sdk_is_disabled() and not is_helper
+    return settings.is_enabled() and not settings.sdk_is_disabled() and not _is_helper()
+
+
+def _is_helper() -> bool:
+    """`multiprocessing` starts one that runs no application code, and would outlive the service on its port."""
+    return any("multiprocessing.resource_tracker" in argument for argument in sys.orig_argv[:5])
 
 
 def _is_stock(configurator: EntryPoint | None) -> bool:
@@ -74,6 +77,8 @@ class AgentConfigurator:
         other = _next("opentelemetry_configurator", "OTEL_PYTHON_CONFIGURATOR")
         logging.getLogger(instrumentors.LOADER_LOGGER).addFilter(_hide_not_loaded_warning)
         is_active = _is_active()
+        if _is_helper():
+            return
         if other is not None and not (is_active and _is_stock(other)):
             other.load()().configure(**kwargs)
         elif not is_active:

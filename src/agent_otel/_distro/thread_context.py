@@ -18,7 +18,7 @@ from opentelemetry.context import Context, attach, detach, get_current
 from opentelemetry.trace import get_current_span
 
 from agent_otel._compat.threads import forget_instrumentors_context
-from agent_otel._distro.worker_threads import is_worker, may_be_looping
+from agent_otel._distro.worker_threads import is_worker
 from agent_otel._model.session import CONTEXT_KEY
 from agent_otel._runtime.guard import guarded
 
@@ -204,7 +204,7 @@ def _begin_job(jobs: "queue.Queue[Any]", origin: _Origin) -> None:
         context = origin.context
     elif feeder is not None and feeder.session == origin.request.session:
         context = origin.session_alone
-    if context is not current and may_be_looping():
+    if context is not current:
         attach(context)
 
 

@@ -14,6 +14,9 @@ INPUT_KEYS = (
     "traceloop.entity.input",
     "langfuse.observation.input",
     "tool_arguments",
+    "tool.arguments",
+    "mlflow.spanInputs",
+    "haystack.agent.step.tool.input",
     "gen_ai.input.messages",
     "gen_ai.workflow.input",
     "gcp.vertex.agent.tool_call_args",
@@ -25,6 +28,8 @@ OUTPUT_KEYS = (
     "traceloop.entity.output",
     "langfuse.observation.output",
     "tool_response",
+    "mlflow.spanOutputs",
+    "haystack.agent.step.tool.output",
     "gen_ai.output.messages",
     "gen_ai.workflow.output",
     "gcp.vertex.agent.tool_response",
@@ -47,12 +52,16 @@ _KEY = r"""(?x)
     | (input|output)\.value$ | traceloop\.(entity\.(input|output)|prompt\.template) | agent_otel\.turn\.input
     | langfuse\.(observation|trace)\.(input|output)$
     | gcp\.vertex\.agent\.(llm_request|llm_response|tool_call_args|tool_response|data)$
+    | crewai\.(crew|task|flow|method)\.(inputs?|output|result|tasks|tasks_output|description|expected_output|state)$
+    | haystack\.[\w.]+\.(input|output)(_data)?$ | mlflow\.(span(In|Out)puts|chat\.messages)$
+    | (tags\.)?llamaindex\.step\.input_summary$ | tool\.arguments$ | message\.tool_calls\.
+    | (crew_inputs | crew_tasks | flow_inputs | task_description | task_expected_output)$
     | (
         input | inputs | output | raw_input | response | request_data | response_data | events | all_messages_events
-        | final_result | embeddings | tool_arguments | tool_response | system_prompt
+        | final_result | embeddings | tool_arguments | tool_response | system_prompt | message
     )$
 """
-_EVENT = re.compile(r"gen_ai\.(\w+\.message|choice|content\.\w+)")
+_EVENT = re.compile(r"gen_ai\.(\w+\.message|choice|content\.\w+)|[A-Z]\w+(Start|End)Event")  # the last: LlamaIndex's
 
 
 @functools.lru_cache(maxsize=4096)

@@ -34,7 +34,7 @@ def take_sole_span(tracked: TrackedOperation, reading: Reading, outcome: Outcome
     tracked.end_ns = end_ns
     if reading.kind == "model" or reading.usage or reading.session_id or reading.conversation_id or reading.cost:
         _take_names(tracked, reading)
-    if reading.usage is not None or reading.cost:
+    if reading.usage is not None or reading.cost or (reading.cost == 0 and outcome.status == "ok"):
         tracked.operation.usage = reading.usage
         _take_cost(tracked.operation, reading)
     _take_outcome(tracked, outcome)

@@ -117,7 +117,8 @@ class Operations:
         if not self._seen_responses.is_cache_hit(record.library, reading, record.start_ns, end_ns):
             return False
         reading.usage = None  # for one whose start has been counted, and so must end
-        reading.cost = None
+        reading.cost = 0
+        reading.cost_is_estimate = False
         return record.tracked is None
 
     def _ends_stream(self, record: SpanRecord, reading: Reading, outcome: Outcome, end_ns: int) -> bool:

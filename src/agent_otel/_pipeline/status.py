@@ -1,6 +1,5 @@
 """Works out how a span ended."""
 
-import opcode
 import sys
 import threading
 import traceback
@@ -29,7 +28,7 @@ from agent_otel._model.status import (
 _MAX_MESSAGE_LENGTH = 4096
 _UNSET = StatusCode.UNSET
 _UNKNOWN_TYPE = "_OTHER"  # the conventions' `error.type` for an error that has none
-_CALLS_EXIT = opcode.opmap["WITH_EXCEPT_START"]
+_STATUS_KEYS = frozenset((keys.STATUS, *quirks.FAILURE_KEYS))
 _OUTPUT_KEYS = frozenset(content.OUTPUT_KEYS)
 
 
@@ -58,7 +57,7 @@ _latest = _Latest()
 
 def outcome_of(span: ReadableSpan, code: StatusCode, attributes: Attributes, passing: BaseException | None) -> Outcome:
     """`passing` is the exception that was being raised as the span ended. The SDK records no cancellation."""
-    if code is _UNSET and passing is None and keys.STATUS not in attributes and quirks.LEVEL_KEY not in attributes:
+    if code is _UNSET and passing is None and _STATUS_KEYS.isdisjoint(attributes):
         return OK
     outcome = _judge(span, code, attributes, passing)
     if outcome is not OK or sys.exception() is not None:
@@ -91,7 +90,7 @@ def _judge(span: ReadableSpan, code: StatusCode, attributes: Attributes, passing
         return Outcome(declared)
     if quirks.is_stream_left_early(span.status):
         return CANCELLED
-    if code is StatusCode.ERROR or (code is _UNSET and quirks.has_error_level(attributes)):
+    if code is StatusCode.ERROR or (code is _UNSET and quirks.is_marked_failed(attributes)):
         return _outcome_of_error(span, attributes, passing)
     if passing is None:
         return OK
@@ -108,22 +107,24 @@ def _judge(span: ReadableSpan, code: StatusCode, attributes: Attributes, passing
 def _is_hidden_from(span: ReadableSpan, passing: BaseException) -> bool:
     """Whether the exception is what ends the span, although the span's library was not told of it.
 
-    It is, if it is leaving a `with` block or the framework's own code. One that the application has caught is not.
+    It is, if the span is being ended by a `with` block, or by the framework's own code. One that the application has
+    caught is not.
     """
     scope = span.instrumentation_scope
     package = quirks.package_hiding_failures(scope.name if scope else "")
     if package is None or passing.__traceback__ is None:
         return False
-    frames = [frame for frame, _ in traceback.walk_tb(passing.__traceback__)]  # from the outermost that it has reached
-    is_leaving_block = any(frame.f_code.co_code[frame.f_lasti] == _CALLS_EXIT for frame in frames)
-    return is_leaving_block or str(frames[0].f_globals.get("__name__")).startswith(f"{package}.")
+    reached = [frame for frame, _ in traceback.walk_tb(passing.__traceback__)]  # the outermost first
+    stack = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+    is_leaving_block = any(frame.f_code.co_name == "__exit__" and frame.f_back in reached for frame in stack)
+    return is_leaving_block or str(reached[0].f_globals.get("__name__")).startswith(f"{package}.")
 
 
 def _outcome_of_error(span: ReadableSpan, attributes: Attributes, passing: BaseException | None) -> Outcome:
     """For a span that is marked as failed, which libraries also do for a cancellation, a pause or a redirect."""
     raised = next((event.attributes for event in reversed(span.events) if event.name == "exception"), None) or {}
     raised_type = first_text(raised, "exception.type")
-    error_type = first_text(attributes, keys.ERROR_TYPE) or raised_type
+    error_type = first_text(attributes, keys.ERROR_TYPE, quirks.MISTRAL_ERROR_TYPE) or raised_type
     name = error_type and without_module(error_type)
     message = first_text(raised, "exception.message") or span.status.description or ""
     if raised_type is not None and name in (without_module(raised_type), _UNKNOWN_TYPE):

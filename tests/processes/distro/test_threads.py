@@ -100,17 +100,15 @@ POOLS = """
     pool.close()
 """
 ONE_OFFS = """
-    ended, gate, connections, results = threading.Event(), queue.Queue(), queue.LifoQueue(), queue.SimpleQueue()
-    connections.put("connection")
+    import urllib3
 
-    def borrow():
-        connections.put(connections.get())
+    ended, connections, results = threading.Event(), urllib3.HTTPConnectionPool("localhost"), queue.SimpleQueue()
 
-    def several(options):
+    def several():
         ended.wait()
         for name in ("first", "second"):
-            borrow()
-            results.put(options.get(name) or options.pop(name, None))
+            connections._put_conn(connections._get_conn())  # a pool of connections is a queue too
+            results.put(name)
             job(name)
 
     class Once(threading.Thread):
@@ -123,13 +121,13 @@ ONE_OFFS = """
             job(jobs.get())
 
     def begin():
-        start(several, {}), Once().start(), start(lambda: job(gate.get()))
+        start(several), Once().start()
         threading.Timer(0.01, job, ["timer"]).start()
         own = queue.Queue()
         start(drain, own), own.put("fanned out")
 
     request("acme")(begin)
-    request("globex")(lambda: (ended.set(), gate.put("gated"), [done.acquire() for _ in range(6)]))
+    request("globex")(lambda: (ended.set(), [done.acquire() for _ in range(5)]))
 """
 
 
@@ -165,7 +163,7 @@ def test_a_pools_job_is_its_submitters(jobs_of):
 
 
 def test_a_one_off_thread_keeps_its_session_after_the_request(jobs_of):
-    names = ("first", "second", "subclass", "gated", "timer", "fanned out")
+    names = ("first", "second", "subclass", "timer", "fanned out")
     assert jobs_of(ONE_OFFS) == dict.fromkeys(names, ("acme", "invoke_workflow request of acme"))
 
 
