@@ -77,7 +77,8 @@ def is_plain(span: "ReadableSpan") -> bool:
     if FIELDS.works and hasattr(private._events, "_dq"):  # a copy holds plain collections
         events = private._events
         links = private._links
-        return not (events._dq or links._dq or events.dropped or links.dropped or private._attributes.dropped)
+        dropped = getattr(private._attributes, "dropped", 0)  # another processor may have put a dictionary there
+        return not (events._dq or links._dq or events.dropped or links.dropped or dropped)
     return not (span.events or span.links or span.dropped_attributes or span.dropped_events or span.dropped_links)
 
 

@@ -20,6 +20,7 @@ class Step(enum.IntEnum):
 
     SIGTERM = enum.auto()  # held back throughout: its flush would need what the steps below hold
     PRICES = enum.auto()  # a child would inherit modules that are half imported
+    SCANNER = enum.auto()  # likewise
     STREAMS = enum.auto()  # a child could never write to a buffered stream that another thread was writing to
     GRPC = enum.auto()  # gRPC skips its own fork handlers while a call is under way
     SQLITE = enum.auto()  # a child that inherits a connection believes that it holds the parent's file locks

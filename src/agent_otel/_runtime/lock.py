@@ -16,7 +16,7 @@ from sys import exception
 from threading import get_ident
 from typing import Any, TypeVar, TypeVarTuple
 
-from agent_otel._runtime import forks, health, log
+from agent_otel._runtime import activity, forks, health, log
 from agent_otel._runtime.guard import report_bug
 
 Arguments = TypeVarTuple("Arguments")
@@ -38,6 +38,8 @@ def run_locked(work: Callable[[*Arguments], object], *args: *Arguments, attempts
     try:
         _lock.acquire()
         _queued.append([work, args, attempts])
+        if not activity.was_noted:
+            activity.note()
         # While a RecursionError unwinds, the stack is too full for work to finish.
         if log.muted_thread is None and type(exception()) is not RecursionError:
             _run_queued()
