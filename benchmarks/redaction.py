@@ -22,13 +22,23 @@ UNITS = {
     "JWT openings": "eyJhbGci.",
     "PEM openings": "-----BEGIN PRIVATE KEY-----",
     "open brackets": '{"a":[',
+    "unclosed brackets": "secret={'a ",
+    "unclosed quotes": "secret='a secret=\\\"b ",
+    "triple quotes": 'token="""a ',
+    "a hint, repeated": "pwd",
+    "YAML blocks": "token: |\n ",
+    "YAML lists": "token:\n - ",
+    "XML openings": "<secret><![CDATA[",
+    "names with no value": "name: token\n",
+    "data URL openings": ";base64,",
     "JSON in JSON": json.dumps({"body": json.dumps({"api_key": "x", "n": 1})}),
 }
 
 
 def millis(text: str) -> float:
-    redactor, began = Redactor(), time.process_time()
-    redactor.text(text)
+    redactor = Redactor()
+    began = time.process_time()
+    redactor.text(f"token=a1 {text}")  # with a secret, so that the rules run on all of it
     return (time.process_time() - began) * 1000
 
 

@@ -2,8 +2,10 @@
 
 import shutil
 import subprocess
+import tomllib
 
 import pytest
+from packaging.requirements import Requirement
 
 from support.examples import EXAMPLE, check_example
 from support.processes import ROOT, new_environment
@@ -52,3 +54,20 @@ def test_a_decorated_function_keeps_its_signature_for_type_checkers(programs):
     )
     report = programs.call([programs.bin / "mypy", "--strict", "user.py"], check=False).stdout
     assert [line.split(":")[1] for line in report.splitlines() if ": error:" in line] == ["6", "7", "8", "10"]
+
+
+@pytest.mark.parametrize(
+    ("platform", "machine", "implementation", "is_wanted"),
+    [
+        ("linux", "x86_64", "CPython", True),
+        ("darwin", "arm64", "CPython", True),
+        ("linux", "s390x", "CPython", False),
+        ("win32", "ARM64", "CPython", False),
+        ("linux", "x86_64", "PyPy", False),
+    ],
+)
+def test_the_scanner_is_asked_for_only_where_it_has_a_wheel(platform, machine, implementation, is_wanted):
+    extra = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]["otel"]
+    (marker,) = [it.marker for it in map(Requirement, extra) if it.name == "hyperscan"]
+    where = {"sys_platform": platform, "platform_machine": machine, "platform_python_implementation": implementation}
+    assert marker.evaluate(where) == is_wanted

@@ -19,6 +19,7 @@ CUT = "…[cut]"
 _MAX_DEPTH = 20
 _MAX_NODES = 10_000
 _PLAIN_MODULES = ("uuid", "datetime", "decimal", "fractions", "pathlib", "ipaddress", "numpy")
+_SLICE = 65_536  # characters for one call into C, which holds the GIL
 _INT64 = 2**63
 _UNENCODABLE = re.compile("[\0\ud800-\udfff]")
 _CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -26,9 +27,20 @@ _CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\u
 
 def encodable(value: str) -> str:
     """Replace lone surrogates and NUL, which UTF-8 and PostgreSQL refuse."""
-    if value.isascii() and "\0" not in value:
+    if "\0" not in value and (value.isascii() or not _has_surrogate(value)):
         return value
-    return _UNENCODABLE.sub("\ufffd", value)
+    slices = (value[at : at + _SLICE] for at in range(0, len(value), _SLICE))
+    return "".join([_UNENCODABLE.sub("\ufffd", piece) for piece in slices])
+
+
+def _has_surrogate(value: str) -> bool:
+    """Encoding is many times faster than a search."""
+    try:
+        for at in range(0, len(value), _SLICE):
+            value[at : at + _SLICE].encode()
+    except UnicodeEncodeError:
+        return True
+    return False
 
 
 def printable(value: str) -> str:

@@ -1,102 +1,119 @@
-"""Masks `password=...`, `"token": ...` and the like in text that is not valid JSON: prose, a repr, a cut-off body."""
+"""Finds `password=...`, `"token": ...`, `<secret>...` and the like in text that is not valid JSON.
+
+That is prose, code, configuration, a repr or a cut-off body. This file finds the key; `assigned_values` its value.
+"""
 
 import re
 
+from agent_otel._redaction.assigned_values import LINE_BREAK, QUOTE, Found, Values
 from agent_otel._redaction.keys import SecretKeys
-from agent_otel._redaction.shapes import MASK
+from agent_otel._redaction.shapes import MASK, compiled
 
-_KEY_START = re.compile(r"(?i:api )?[\w.-]{0,64}\Z")
-_KEY_END = re.compile(
-    r"""
-    ([\w.-]{0,64}+) (\\{0,15}+["'])? \]? (?:\*\*)?
-    (?P<separator> [ \t]{0,8}+ (?: :(?!:) | =>?(?!=) | %3[Dd] ) | ,(?=[ ]?b?\\{0,15}+["']) | [ ](?!-) )
-    (?:\*\*)? (?(2)\s{0,40}+|[ \t]{0,8}+)
+_MAX_NAME = 64
+_BLANKS = r"(?:[ \t]|\\{1,15}+t){0,64}+"
+_TYPE = r"(?:&?(?:'static[ ])?str|bytes|[Ss]tring|Secret\w{0,8}+|Optional|Union|Annotated|Final|Any|None|typing\.\w++)"
+_SEPARATOR = rf"""(?x)
+    (?P<word> [ ](?:for[ ][\w@.'/-]{{1,64}}+ | (?!is:)\w{{1,16}}+) (?={_BLANKS}[:=]) )?
+    (?P<quote> {QUOTE} )? (?:\[\d{{0,4}}+\]|\])? (?:\*\*|`)?
+    (?P<separator> {_BLANKS} (?: [:?]= | :(?!:) | =>?(?!=) | %3[Dd] ) | ,(?=[ ]?b?{QUOTE}) | [ ]is:?[ ] )
+    (?:\*\*)? (?(quote)\s{{0,64}}+|{_BLANKS})
     # What stands before the value itself: an annotation, a wrapper, a scheme.
-    (?: (?:str|bytes|SecretStr)[ ]=[ ] )? (?: \w{1,32}+\((?=b?["']) | (?:Token|Basic|Bearer)[ ](?=\S) )?
-    """,
-    re.VERBOSE,
-)
-_OPENING_QUOTE = re.compile(r"b?(\\{0,15}+)([\"'])")
-_BARE_VALUE = re.compile(r"[^\s&,;\"'\\)\]}]++")
-_QUERY_VALUE = re.compile(r"[^\r\n&\"'\\]++")
-_HEADER_VALUE = re.compile(r"(?:[^\r\n\"'\\]|(?<==)\"[^\"\r\n]{0,4096}+\")++")
-_QUOTE_OR_BRACKET = re.compile(r"(\\*+)([\"'])|[\[\]{}]|\\++")
-_QUOTE = re.compile(r"(\\*+)([\"'])|\\++")
+    (?: {_TYPE} (?:[\[<][\w\[\]<>|,. ]{{1,64}}+ | [ ]?\|[\w| ]{{1,32}}+ | \??[ ]{{0,64}}+) ={_BLANKS} )?
+    (?: (?:Secret\w{{0,8}}+|str|bytes|Some|String(?:::from)?|Field)\((?:default=)?(?=b?{QUOTE})
+      | (?P<scheme>Token|Basic|Bearer)[ ](?=\S) )?
+"""
+_TEXT_OF_ELEMENT = r"\s{0,64}+(?:<!\[CDATA\[(?P<data>[^<]{1,8192}?)\]\]>|(?P<text>[^<]{1,8192}+))\s{0,64}+</"
+_ELEMENT = rf"(?:[ ][^<>]{{0,200}}+)?(?<!/)>{_TEXT_OF_ELEMENT}"
+_SPACE = rf"(?:[ \t]|{LINE_BREAK}){{0,100}}+"
+# The key is itself the value of a `name`, as in Kubernetes, Java's properties and .NET's settings.
+_NAMED = rf"(?i)(?:name|key)(?:{QUOTE})?[ ]{{0,16}}+[:=>][ ]{{0,16}}+(?:{QUOTE})?\Z"
+_VALUE_OF_NAMED = rf"(?i)(?:{QUOTE})?,?{_SPACE}(?P<quote>{QUOTE})?value(?:{QUOTE})?[ ]{{0,16}}+[:=][ ]{{0,64}}+"
+_ELEMENT_OF_NAMED = rf"(?i)(?:{QUOTE}|</\w{{1,8}}+>{_SPACE}<(?:value|string))>{_TEXT_OF_ELEMENT}"
+_NAME = re.compile(rf"[\w.-]{{0,{_MAX_NAME}}}+")
+_WORDS_AFTER_KEY = (" value", " string")
 
 
 class Assignments:
-    """Finds a secret key followed by its value in free text, and masks the value."""
+    """The secret keys of one text, each with the value that follows it."""
 
-    def __init__(self, keys: SecretKeys) -> None:
+    def __init__(self, keys: SecretKeys, text: str) -> None:
         self._keys = keys
-        self._hint = re.compile("|".join(map(re.escape, keys.hints)), re.IGNORECASE)
+        self._text = text
+        self._values = Values(text)
+        self._read_until = 0
 
-    def mask(self, text: str) -> str:
-        pieces: list[str] = []
-        copied = 0  # the text before this index is in `pieces`
-        position = 0
-        while hint := self._hint.search(text, position):
-            position = hint.end()
-            if (rest := _KEY_END.match(text, position)) is None:
-                continue
-            start = _KEY_START.search(text, max(hint.start() - 64, 0), hint.start()) or hint
-            key = text[start.start() : rest.end(1)]
-            separator = rest["separator"]
-            # A space or a comma only follows a command line's option, or the name of a header in a pair.
-            is_header = "-" in key or key.lower() in ("authorization", "cookie")
-            if (separator == " " and not key.startswith("--")) or (separator == "," and not (is_header and rest[2])):
-                continue
-            if key in self._keys and (found := _value_at(text, rest.end(), key, rest[2] or "")):
-                begin, position, replacement = found
-                pieces += (text[copied:begin], replacement)
-                copied = position
-        if not pieces:
-            return text
-        return "".join((*pieces, text[copied:]))
+    def secret_at(self, position: int) -> Found | None:
+        """The value of the key that has a hint at this position. Positions must come in order."""
+        if position < self._read_until:
+            return None
+        text = self._text
+        start = self._start_of_name(position)
+        end = position + _name_length(text, position)
+        if end - position < _MAX_NAME:
+            self._read_until = end
+        if text[start:end] in self._keys and (found := self._markup(start, end)):
+            return found
+        if text.startswith("--", start) and text.startswith(" ", end):  # a command line's option
+            if text[start:end] not in self._keys or text.startswith("-", end + 1):
+                return None
+            return self._values.plain(end + 1, "", "")
+        rest = compiled(_SEPARATOR).match(text, end)
+        if rest is None or (key := self._secret_key(start, end, rest["word"] or "")) is None:
+            return None
+        separator = rest["separator"]
+        quote = rest["quote"] or ""
+        # A comma only follows the name of a header in a pair, or an option in a list.
+        is_header = "-" in key or key.lower() in ("authorization", "cookie")
+        if separator == "," and not (is_header and quote):
+            return None
+        if separator.startswith(" is"):
+            return self._values.in_sentence(rest.end())
+        if rest["scheme"]:
+            return self._values.plain(rest.end(), key, quote)
+        return self._values.assigned(rest.end(), key, start, quote, separator)
 
+    def _start_of_name(self, position: int) -> int:
+        text = self._text
+        start = position - _name_length(text[max(position - _MAX_NAME, 0) : position][::-1], 0)
+        if 0 < start < position and text[start - 1] == "\\" and text[start] in "nrt":
+            return start + 1
+        return start
 
-def _value_at(text: str, at: int, key: str, key_quote: str) -> tuple[int, int, str] | None:
-    """Where the value begins and ends, and what replaces it. A mask keeps the quotes, so that JSON still parses."""
-    if opening := _OPENING_QUOTE.match(text, at):
-        return opening.end(), _closing_quote(text, opening.end(), len(opening[1]), opening[2]), MASK
-    quoted_mask = f"{key_quote}{MASK}{key_quote}"
-    if text.startswith(MASK, at):
+    def _secret_key(self, start: int, end: int, next_word: str) -> str | None:
+        """The key, if it is secret: the name, or that with the word before or after it."""
+        text = self._text
+        key = text[start:end]
+        if next_word and not next_word.lower().startswith((" for ", *_WORDS_AFTER_KEY)):
+            if self._keys.is_users(key + next_word) and not self._keys.is_users(key):
+                return key + next_word
+            return None
+        if key in self._keys:
+            return key
+        if start > 1 and text[start - 1] == " ":
+            spaced = text[self._start_of_name(start - 1) : end]
+            if self._keys.is_spaced_key(spaced):
+                return spaced
         return None
-    if text.startswith(("{", "["), at):
-        return at, _closing_bracket(text, at), quoted_mask
-    is_header = not key_quote and key.lower().endswith(("authorization", "cookie"))
-    if not is_header:
-        value = _BARE_VALUE.match(text, at)
-    elif text[at - 1] == "=":
-        value = _QUERY_VALUE.match(text, at)
-    else:
-        value = _HEADER_VALUE.match(text, at)
-    if value is None:
-        return None
-    return at, value.end(), quoted_mask
+
+    def _markup(self, start: int, end: int) -> Found | None:
+        """The value of a key that is an element's name, or is given as a `name`."""
+        text = self._text
+        element = None
+        before = text[max(start - 48, 0) : start]
+        if compiled(r"<(?:\w{1,16}:)?\Z").search(before):
+            element = compiled(_ELEMENT).match(text, end)
+            if element and not text.startswith(before.rpartition("<")[2] + text[start:end], element.end()):
+                return None  # a placeholder, such as <password>
+        elif compiled(_NAMED).search(before):
+            if label := compiled(_VALUE_OF_NAMED).match(text, end):
+                return self._values.named(label.end(), label["quote"] or "")
+            element = compiled(_ELEMENT_OF_NAMED).match(text, end)
+        if element is None:
+            return None
+        return Found(*element.span(element.lastgroup or 0), MASK)
 
 
-def _closing_quote(text: str, at: int, escapes: int, quote: str) -> int:
-    """Where a quoted value ends, given the number of backslashes before its opening quote.
-
-    In JSON within JSON, each level doubles the backslashes and adds one before a quote.
-    """
-    for found in _QUOTE.finditer(text, at):
-        if found[2] == quote and len(found[1]) % (2 * escapes + 2) == escapes:
-            return found.end() - 1 - escapes
-    return len(text)
-
-
-def _closing_bracket(text: str, at: int) -> int:
-    depth = 0
-    while found := _QUOTE_OR_BRACKET.search(text, at):
-        at = found.end()
-        if found[2]:
-            at = _closing_quote(text, at, len(found[1]), found[2]) + len(found[1]) + 1
-        elif found[0] in "[{":
-            depth += 1
-        elif found[0] in "]}":
-            depth -= 1
-            if depth == 0:
-                return at
-    return len(text)
+def _name_length(text: str, position: int) -> int:
+    found = _NAME.match(text, position)
+    assert found is not None
+    return found.end() - position

@@ -12,6 +12,7 @@ HINTS = ("pass", "pwd", "secret", "authorization", "cookie", "credential", "key"
 _NEVER = "(?!)"  # a pattern that matches nothing
 _VARIABLE = re.compile("[A-Z0-9](?<!PRIMARY)(?<!FOREIGN)(?<!CACHE)(?<!SORT)(?<!PUBLIC)_(KEY|PASS)$")
 _WORD = re.compile("[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[0-9]+")
+_SPACED = re.compile("[a-z]+ (keys?|tokens)", re.IGNORECASE)
 _SECRET = re.compile(
     r"""
     passw(or)?d | passphrase | secret(?!ar) | authorization | cookie | credential | honeycomb_team
@@ -36,15 +37,15 @@ class SecretKeys:
     def __init__(self, user_keys: Iterable[str]) -> None:
         self._user_keys: set[str] = set()
         user_patterns = []
-        hints = list(HINTS)
+        hints = []
         for key in user_keys:
             self._user_keys.add(key.lower())
             if not key.isascii():
-                hints.append(key.lower())
+                hints.append(key.replace("İ", "i").lower()[:MAX_KEY_LENGTH])
             elif words := _words(key):
                 hints.append(max(words.split("_"), key=len))
                 user_patterns.append("_?".join(words.replace("_", "")))
-        self.hints = tuple(hints)
+        self.user_hints = tuple(hints)
         # A user's key matches in any spelling, and as whole words of a longer key.
         self._user_pattern = re.compile(f"(^|_)({'|'.join(user_patterns) or _NEVER})(_|$)")
         self._cached = functools.lru_cache(4096)(self._is_secret)
@@ -52,10 +53,18 @@ class SecretKeys:
     def __contains__(self, key: str) -> bool:
         return self._cached(key[-MAX_KEY_LENGTH:])
 
+    def is_users(self, key: str) -> bool:
+        if not self._user_keys:
+            return False
+        return key.lower() in self._user_keys or self._user_pattern.search(_words(key)) is not None
+
+    def is_spaced_key(self, words: str) -> bool:
+        """Whether two words make a secret key together, as `API key` does and `password reset` does not."""
+        if _SPACED.fullmatch(words):
+            return words in self
+        return self.is_users(words) and not self.is_users(words.partition(" ")[0])
+
     def _is_secret(self, key: str) -> bool:
         if key.endswith(("Error", "Exception")):
             return False
-        words = _words(key)
-        if _VARIABLE.search(key) or _SECRET.search(words) or self._user_pattern.search(words):
-            return True
-        return key.lower() in self._user_keys
+        return bool(_VARIABLE.search(key) or _SECRET.search(_words(key))) or self.is_users(key)

@@ -1,51 +1,81 @@
-"""Masks secrets that are known by their shape, such as a vendor's key prefix.
+"""Finds secrets that are known by their shape, such as a vendor's key prefix.
 
-No pattern can go over the same text twice, so time stays linear in the length.
+A pattern is tried only where its hint is. If it fails it has read a bounded length, or a run that no later try reads.
 """
 
 import functools
 import re
+from typing import NamedTuple
 
 MASK = "[REDACTED]"
 
 _START = r"(?:(?<![\w-])|(?<=\\[nrt]))"
 _REST = r"[A-Za-z0-9_-]"
 _WORD_END = r"(?![\w~+/=-]|\.\w)"
+_QUERY_VALUE = r"(?P<secret>[^&\s\"'\\]++)"
+_BEARER = rf"(?:Bearer |BEARER |(?i:bearer%20)|bearer (?![a-z]{{1,15}}+{_WORD_END}))"
 _BEARER_VALUE = rf" {{0,4}}+(?!(?i:tokens?|auth|authentication|scheme|header|of){_WORD_END})[\w.~+/=-]++"
+_USER_AND_PASSWORD = r"[^/\s\"'<>\\?]{1,512}|[\w.-]{1,64}+:(?!\d++[/?#])[^\s\"'<>\\@]{1,128}+"
+_KEY_LABEL = "[A-Z0-9 ]{0,20}PRIVATE KEY(?: BLOCK)?-----"
+_KEY_BODY = r"(?:[^\"'-]{1,128}+|-(?!----)|'(?=\w)){0,512}+"
+# With no end line, the key is its headers and what looks like base64, and not the prose after it.
+_UNENDED_KEY_BODY = (
+    r"(?:(?:\s|\\{1,15}+[nr]){0,80}+"
+    r"(?:(?:Proc-Type|DEK-Info|Version|Comment): [^\r\n\\\"]{0,200}+|[\w+/=]{16,}+|[\w+/=]++\Z))*+"
+)
 
-# Pairs of a hint and a pattern. Every match holds the hint, in lower case, and looking for that is many times faster.
-_SHAPES = [
-    ("://", r"(?<=://)(?:[^/\s\"'<>\\?]{1,512}|[\w.-]{1,64}+:(?!\d++[/?#])[^\s\"'<>\\@]{1,128}+)(?=@)"),
-    ("sig", r"(?:(?<=[?&]sig=)|(?<=\Asig=)|(?<=(?i:[?&-]signature=)))[^&\s\"'\\]++"),
-    ("key=", r"(?:(?<=[?&]key=)|(?<=\Akey=))[^&\s\"'\\]++"),
-    (
-        "bearer",
-        rf"(?:(?<=Bearer )|(?<=BEARER )|(?<=(?i:bearer%20))|(?<=bearer )(?![a-z]{{1,15}}+{_WORD_END})){_BEARER_VALUE}",
+
+class Shape(NamedTuple):
+    """One form of secret. If `pattern` has a group named `secret`, only that is masked."""
+
+    hint: str  # in lower case
+    sign: str  # what must follow the hint, for the scanner
+    pattern: str
+    lead: int = 0  # how far before its hint the pattern starts
+
+
+def _prefixed(prefix: str, pattern: str) -> Shape:
+    return Shape(prefix.lower(), r"[\w.-]{10}", re.escape(prefix) + pattern)
+
+
+SHAPES = (
+    Shape("://", r"[^\s\x22\x00@]{0,512}+@", rf"://(?P<secret>{_USER_AND_PASSWORD})(?=@)"),
+    Shape("sig", "(?:nature)?=", rf"(?:(?<![^?&])sig|(?<=[?&-])(?i:signature))={_QUERY_VALUE}"),
+    Shape("bearer", "[ %]", rf"{_BEARER}(?P<secret>{_BEARER_VALUE})"),
+    Shape("sk-", r"[\w-]{16}", rf"(?:{_START}sk-|sk-(?=(?:proj|ant)-{_REST}{{0,24}}[A-Z])){_REST}{{16,}}+"),
+    Shape("k_live_", "", rf"{_START}[sr]k_live_[A-Za-z0-9]{{10,}}+", lead=1),
+    Shape("k_test_", "", rf"{_START}[sr]k_test_[A-Za-z0-9]{{10,}}+", lead=1),
+    Shape("hf_", r"\w{10}", rf"{_START}hf_[A-Za-z0-9]{{30,}}+"),
+    Shape("eyj", r"[\w-]{5}", rf"{_START}eyJ{_REST}{{5,}}+\.{_REST}{{5,}}+\.{_REST}*+"),
+    Shape("-----begin ", "", rf"-----BEGIN {_KEY_LABEL}(?:{_KEY_BODY}-----END {_KEY_LABEL}|{_UNENDED_KEY_BODY})"),
+    *(_prefixed(prefix, "[0-9A-Z]{16}") for prefix in ("AKIA", "ASIA")),
+    _prefixed("AIza", rf"{_REST}{{30,}}+"),
+    _prefixed("ya29.", rf"{_REST}{{16,}}+"),
+    _prefixed("xox", "[abeprs]-[A-Za-z0-9-]{10,}+"),
+    _prefixed("glpat-", rf"{_REST}{{16,}}+"),
+    *(_prefixed(prefix, "[A-Za-z0-9]{30,}+") for prefix in ("xai-", "pplx-")),
+    *(
+        Shape(hint, f"{rest}_[a-z0-9]{{10}}", f"{hint}{rest}_[A-Za-z0-9]{{20}}[A-Za-z0-9_=]*+")
+        for hint, rest in (
+            ("gh", "[pousr]"),
+            ("github_pat", ""),
+            ("gsk", ""),
+            ("lsv2_", "[ps][tk]"),
+            ("glc", ""),
+            ("glsa", ""),
+            ("hc", "[a-z]i[kc]"),
+        )
     ),
-    ("sk-", rf"(?:{_START}sk-|sk-(?=(?:proj|ant)-{_REST}{{0,24}}[A-Z])){_REST}{{16,}}+"),
-    ("k_live_", rf"{_START}[sr]k_live_[A-Za-z0-9]{{10,}}+"),
-    ("k_test_", rf"{_START}[sr]k_test_[A-Za-z0-9]{{10,}}+"),
-    ("akia", r"AKIA[0-9A-Z]{16}"),
-    ("asia", r"ASIA[0-9A-Z]{16}"),
-    ("aiza", rf"AIza{_REST}{{30,}}+"),
-    ("ya29.", r"ya29\.[\w-]{16,}+"),
-    ("_", r"(?:gh[pousr]|github_pat|gsk|lsv2_[ps][tk]|glc|glsa|hc[a-z]i[kc])_[A-Za-z0-9]{20}[A-Za-z0-9_=]*+"),
-    ("hf_", rf"{_START}hf_[A-Za-z0-9]{{30,}}+"),
-    ("xox", r"xox[abeprs]-[A-Za-z0-9-]{10,}+"),
-    ("glpat-", rf"glpat-{_REST}{{16,}}+"),
-    ("xai-", r"xai-[A-Za-z0-9]{30,}+"),
-    ("pplx-", r"pplx-[A-Za-z0-9]{30,}+"),
-    ("eyj", rf"{_START}eyJ{_REST}{{5,}}+\.{_REST}{{5,}}+\.{_REST}*+"),
-    (
-        "private key",
-        r"-----BEGIN [A-Z ]{0,20}PRIVATE KEY-----[^\"']*?(?:-----END [A-Z ]{0,20}PRIVATE KEY-----|(?=[\"'])|\Z)",
-    ),
-]
-_compiled = functools.cache(re.compile)  # most are never needed
+)
+QUERY_KEY = Shape("key=", "", rf"(?<![^?&])key={_QUERY_VALUE}")  # its sign is what comes before it
+BY_HINT = {shape.hint: shape for shape in (*SHAPES, QUERY_KEY)}
+
+compiled = functools.cache(re.compile)  # most patterns are never needed
 
 
-def mask_shapes(text: str, lowered: str) -> str:
-    for hint, pattern in _SHAPES:
-        if hint in lowered:
-            text = _compiled(pattern).sub(MASK, text)
-    return text
+def secret_at(text: str, position: int, shape: Shape) -> tuple[int, int] | None:
+    """The start and end of the secret whose hint is at this position, if there is one."""
+    found = compiled(shape.pattern).match(text, max(position - shape.lead, 0))
+    if found is None:
+        return None
+    return found.span(found.lastgroup or 0)

@@ -1,0 +1,42 @@
+"""Secrets in the forms that people paste, with `@@` for the secret, and ordinary text that looks like them."""
+
+SECRET = "Zx9Qm2Lp7Vt4Kc8Nw3Rb6Yh1"
+FORMS = [
+    *("Secret Key: @@", "API Key: @@", "Access Token: @@", "Client Secret = @@", "AWS Secret Access Key: @@"),
+    *("Private key: @@", "Secret value: @@", "Password for admin: @@", "my password is @@", "the API key is: @@"),
+    *("**API key**: @@", "**Password:** `@@`", "`token`: @@", "Patient name: @@", "ssn\t=\t@@"),
+    *('password            = "@@"', "token\t\t: @@", 'password := "@@"', "TOKEN ?= @@", "'password' => '@@'"),
+    *('api_key: Optional[str] = "@@"', "api_key: str | None = '@@'", 'const token: string = "@@";'),
+    *('var password string = "@@"', 'char password[] = "@@";', 'let secret: &str = "@@";', 'val token: String? = "@@"'),
+    *('token: str = Field(default="@@")', 'os.environ["OPENAI_API_KEY"] = "@@"', "export GITHUB_TOKEN='@@'"),
+    *('password = """@@"""', "secret = '''\nfirst line\n@@\n'''", 'password = r"@@"', "const token = `@@`"),
+    *('password = "two words @@"', 'PRIVATE_KEY="abcd\n@@\n"', 'password: "@@', 'password = """@@'),
+    *("DB_PASSWORD=p@ss;@@", "password=a,@@", "password: a&@@", "password=it's@@", "password=a)@@", "pwd=a\\@@"),
+    *("PASSWORD=abc(@@)", "password=[a]@@", "password={@@", "Server=db;Password=@@;Database=shop", "password: <@@"),
+    *("password: correct horse @@", "Authorization: Digest user=@@", "Authorization: token @@", "secret: @@ and so on"),
+    *("api_key:\n  @@", "Password:\n@@", "api_keys:\n  - first1\n  - @@", "db:\r\n  password:\r\n    @@\r\n"),
+    *("password: |\n  first line\n\n  @@", "  secret: >-\n    @@"),
+    *("- name: DB_PASSWORD\n  value: @@", '- name: "API_TOKEN"\n  value: "@@"', "- key: ssn\n  value: |\n    @@"),
+    *("{name: DB_PASSWORD, value: @@}", "[{'name': 'X-Api-Key', 'value': '@@'}]", 'name = "TOKEN"\nvalue = "@@"'),
+    *("<password>@@</password>", '<wsse:Password Type="text">@@</wsse:Password>', "<apiKey>\n  @@\n</apiKey>"),
+    *("<secret><![CDATA[@@]]></secret>", '<add key="ApiKey" value="@@"/>', '<entry key="db.password">@@</entry>'),
+    *("<name>fs.secret.key</name>\n<value>@@</value>", "<key>token</key><string>@@</string>", '<db password="@@"/>'),
+    "-----BEGIN PGP PRIVATE KEY BLOCK-----\nComment: Ann's key\n\n@@\n=abcd\n-----END PGP PRIVATE KEY BLOCK-----",
+    "private_key: -----BEGIN OPENSSH PRIVATE KEY-----\n@@\n-----END OPENSSH PRIVATE KEY-----",
+    *("-----BEGIN EC PRIVATE KEY-----\n@@", "mysql --password @@ shop", "mysql --password='@@'"),
+    *("https://u:@@@host/", "https://host/?key=@@", "https://host/?a=1&sig=@@", "sent Bearer @@", "sk-@@", "ghp_@@"),
+    *("AIza@@@@", "eyJhbGciOi.@@.@@", "sk_live_@@", "xoxb-@@", "hf_@@@@", "hcaik_@@", "glpat-@@", "ya29.@@"),
+]
+ORDINARY = [
+    *("Prior authorization: required for MRI scans.", "The secret: always be kind.", "Token: a unit of text"),
+    *("Cookies: we use them to sign you in", "secrets: [see below", "The key: practice daily", "Credentials: pending."),
+    *("token = tokenizer.encode(text)", "token = tokens[i]", "token = next_token", 'api_key = os.environ["API_KEY"]'),
+    *("password = getpass()", 'password = input("Password: ")', "Client(api_key=api_key)", "self.token = token"),
+    *("def f(token: str, password: str | None = None):", "token: Optional[str] = None", "api_key = settings.api_key"),
+    *("password: ${DB_PASSWORD}", "token: ${{ secrets.TOKEN }}", "export API_KEY=$OTHER_KEY", 'password = ""'),
+    *('{"api_key": os.getenv("KEY")}', 'print("token: " + name)', "if token:\n    pass", "if not token:\n    stop()"),
+    *("Use <password> here, and <b>not</b> there", "Reset your password: \n\nFirst, open the page", "secrets = []"),
+    *("- name: DB_PASSWORD\n  valueFrom:\n    secretKeyRef:\n      name: db", "sorted(rows, key=len)", "sort key: id"),
+    *("The password is incorrect", "A token is 4 characters", "Password reset: done", "max tokens: 100"),
+    'url = f"/v1?api_key={api_key}"',
+]
