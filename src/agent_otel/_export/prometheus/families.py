@@ -5,6 +5,7 @@ exponential histogram.
 """
 
 import bisect
+import functools
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -18,7 +19,8 @@ from agent_otel._model import keys
 from agent_otel._model.values import encodable
 from agent_otel._runtime.health import Labels
 
-_metric_name, _label_key, _unit_name = prometheus_spellings()
+_metric_name, _spell_label_key, _unit_name = prometheus_spellings()
+_label_key = functools.lru_cache(1024)(_spell_label_key)
 
 
 @dataclass

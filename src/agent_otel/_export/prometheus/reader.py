@@ -12,11 +12,13 @@ from opentelemetry.sdk.metrics.export import MetricReader, MetricsData
 from prometheus_client import REGISTRY, Metric, start_http_server
 from prometheus_client.registry import Collector
 
+from agent_otel._compat.measurements import after_each_measurement
 from agent_otel._export.prometheus.families import families_of
 from agent_otel._export.prometheus.merging import Families
+from agent_otel._export.prometheus.pacing import Pacer
 from agent_otel._export.prometheus.rendering import render
-from agent_otel._runtime import forks, log
-from agent_otel._runtime.threads import halt_if_inherited, is_patched, start_thread
+from agent_otel._runtime import activity, forks, log
+from agent_otel._runtime.threads import halt_if_inherited, is_patched, quietly, start_thread
 
 if TYPE_CHECKING:
     from agent_otel._export.prometheus.workers import Workers
@@ -40,6 +42,7 @@ class PrometheusReader(MetricReader):
         self._server: WSGIServer | None = None
         self._workers: Workers | None = None
         self._stopped = False
+        self._notices_measurements = False
         try:
             from agent_otel._export.prometheus import workers
 
@@ -58,6 +61,7 @@ class PrometheusReader(MetricReader):
 
     def start(self) -> None:
         """Once the reader has its provider."""
+        self._notices_measurements = after_each_measurement(self, activity.note)
         REGISTRY.register(self._collector)
         self._serve(is_first_try=True)
         start_thread("prometheus", self._keep_publishing)
@@ -75,7 +79,8 @@ class PrometheusReader(MetricReader):
 
     def families(self) -> Families:
         with self._lock:
-            self.collect()
+            with quietly():  # a scrape is no sign that the worker is at work
+                self.collect()
             if self._workers is not None:
                 with self._folder_errors():
                     # Before it is served: a counter must not fall if this process is killed next.
@@ -85,10 +90,14 @@ class PrometheusReader(MetricReader):
             return self._families
 
     def _keep_publishing(self) -> None:
+        pacer = Pacer()
         while not self._stop.wait(_PUBLISH_SECONDS):
             halt_if_inherited()
             self._serve(is_first_try=False)
-            self._publish()
+            if self._notices_measurements:
+                pacer.tick(self._publish)
+            else:
+                self._publish()
 
     def _publish(self) -> None:
         with self._lock, self._folder_errors():

@@ -4,7 +4,6 @@ Each holds a shared lock on the folder while it lives. The first of a new servic
 """
 
 import contextlib
-import dataclasses
 import fcntl
 import hashlib
 import json
@@ -139,7 +138,9 @@ def _write(path: Path, text: str) -> None:
 
 def _to_json(families: Families) -> dict[str, Any]:
     def plain(value: float | Buckets) -> object:
-        return dataclasses.astuple(value) if isinstance(value, Buckets) else value
+        if isinstance(value, Buckets):
+            return value.bounds, value.counts, value.sum, value.exemplars
+        return value
 
     return {
         name: (family.type, family.help, [(labels, plain(value)) for labels, value in family.series.items()])
