@@ -61,6 +61,9 @@ class Settings:
     export_content: bool | None = _row(
         None, types.boolean, "`true` exports what `CAPTURE` names; `false` strips prompts and results from every span"
     )
+    error_messages: bool = _row(
+        True, types.boolean, "`false` keeps exception text and stack traces out of every destination"
+    )
     queue_max_bytes: int = _row(64 * 2**20, types.whole_number(1024), "The estimated size of each destination's queue")
     shutdown_timeout: float = _row(
         5, types.positive_number, "Seconds that an exit waits, for all destinations together"

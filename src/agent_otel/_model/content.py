@@ -1,7 +1,9 @@
-"""The attribute keys and event names under which libraries write prompts and results."""
+"""The attribute keys and event names under which libraries write prompts, results and the text of errors."""
 
 import functools
+import json
 import re
+from collections.abc import Iterable
 
 TOOL_ARGUMENTS = "gen_ai.tool.call.arguments"
 TOOL_RESULT = "gen_ai.tool.call.result"
@@ -61,6 +63,15 @@ _KEY = r"""(?x)
         | final_result | embeddings | tool_arguments | tool_response | system_prompt | message
     )$
 """
+_ERROR_TEXT_KEY = r"""(?x)
+    (^|[._]) (
+        (error|exception|err) ([._](message|msg|text|details?|description|reason|body|value|repr|stack))?
+        | stack_?trace | traceback | status_(message|description)
+    )$
+"""
+# To the end of the text, or of the JSON string that it is in.
+_TRACEBACK = r'Traceback \(most recent call last\):(?:\r?\n(?s:.*)|(?:[^"\\]++|\\.)*+)'
+_DISTINCT_LENGTH = 8  # a shorter message could be part of any word
 _EVENT = re.compile(r"gen_ai\.(\w+\.message|choice|content\.\w+)|[A-Z]\w+(Start|End)Event")  # the last: LlamaIndex's
 
 
@@ -71,3 +82,24 @@ def is_content_key(key: str) -> bool:
 
 def is_content_event(name: str) -> bool:
     return _EVENT.fullmatch(name) is not None
+
+
+def is_error_text(key: str, value: object) -> bool:
+    """Whether an attribute is an error's message or stack trace, and not its type, its code or a flag."""
+    return not isinstance(value, int | float) and _is_error_text_key(key)
+
+
+@functools.lru_cache(maxsize=4096)
+def _is_error_text_key(key: str) -> bool:
+    return re.search(_ERROR_TEXT_KEY, key) is not None
+
+
+def without_error_text(text: str, messages: Iterable[str]) -> str:
+    """A text without these messages, which `log.exception(error)` or a tool's result may repeat, and any traceback."""
+    for message in filter(None, messages):
+        for spelling in (message, repr(message)[1:-1], json.dumps(message)[1:-1]):
+            if len(spelling) < _DISTINCT_LENGTH:
+                text = re.sub(rf"(?<![\w\\]){re.escape(spelling)}(?!\w)", "…", text)
+            else:
+                text = text.replace(spelling, "…")
+    return re.sub(_TRACEBACK, "…", text)

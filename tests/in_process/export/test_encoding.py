@@ -5,6 +5,7 @@ import random
 import pytest
 from opentelemetry import trace
 from opentelemetry.exporter.otlp.proto.common.trace_encoder import encode_spans
+from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
 from opentelemetry.sdk.resources import Resource
 from opentelemetry.sdk.trace import SpanLimits, TracerProvider
 from opentelemetry.sdk.trace.export import SimpleSpanProcessor
@@ -17,7 +18,7 @@ from agent_otel._export.plain_spans import lightened
 from agent_otel._export.scrubbing import Scrubber
 
 KEYS = ["a", "b", "é\ud800", "password", "name", "value", "gen_ai.input.messages", "k" * 300, "é\0"]
-TEXTS = ["", "x", "authorization", "token=hunter2", "\ud800\0", "é" * 500]
+TEXTS = ["", "x", "authorization", "token=hunter2", "\ud800\0", "é" * 500, "x " * 9000 + "token=hunter2"]
 VALUES = [*TEXTS, 0, 1, True, False, 0.0, -0.0, 1.0, float("inf"), -(2**63), 2**70, b"b", None]
 VALUES += [(), (1, 2), (True, False), (1.0, 2.0), ("--password", "hunter2"), ("a", None), {"password": "hunter2"}]
 
@@ -63,4 +64,5 @@ def test_each_span_is_the_same_bytes(export_content):
     spans, scrubber = random_spans(random.Random(10)), Scrubber(Settings(export_content=export_content))
     expected = by_id(encode_spans([scrubber.span(span) for span in spans]))
     for batch in (spans, list(map(lightened, spans))):
-        assert (by_id(SpanEncoder(scrubber)(batch)), len(expected)) == (expected, 1500)
+        request = ExportTraceServiceRequest.FromString(SpanEncoder(scrubber)(batch))
+        assert (by_id(request), len(expected)) == (expected, 1500)

@@ -15,26 +15,28 @@ from agent_otel._export.otlp.responses import quotable
 from agent_otel._export.otlp.spans import SpanEncoder
 from agent_otel._export.otlp.transport import transport_for
 from agent_otel._export.otlp.truncation import cut_to_fit
+from agent_otel._export.plain_spans import PlainSpan
 from agent_otel._export.scrubbing import Scrubber
+from agent_otel._export.shortening import Shortener
+from agent_otel._runtime import health
 
 MAX_REQUEST_BYTES = 4 * 2**20 - 1024  # what a gRPC receiver takes by default
 _SMALLEST_CUT_BYTES = 16_384
 
 
-def _encode_collections(batch: Sequence[Any]) -> Any:
-    request = encode_metrics(batch[0])
-    for collection in batch[1:]:
-        request.MergeFrom(encode_metrics(collection))
-    return request
-
-
-def _encoder(signal: str, scrubber: Scrubber) -> Callable[[Sequence[Any]], Any]:
+def _encoder(signal: str, scrubber: Scrubber) -> Callable[[Sequence[Any]], bytes]:
     if signal == "traces":
         return SpanEncoder(scrubber)
     if signal == "metrics":
-        return lambda batch: _encode_collections([scrubber.metrics(collection) for collection in batch])
+        # Requests merge when their bytes are joined.
+        return lambda batch: b"".join(encode_metrics(scrubber.metrics(it)).SerializeToString() for it in batch)
     encode_logs = log_encoder()
-    return lambda batch: encode_logs([scrubber.log(record) for record in batch])
+
+    def encode(batch: Sequence[Any]) -> bytes:
+        with scrubber.expecting({"body": readable.log_record.body} for readable in batch):
+            return bytes(encode_logs([scrubber.log(readable) for readable in batch]).SerializeToString())
+
+    return encode
 
 
 class OtlpSender(Sender[Any]):
@@ -46,22 +48,50 @@ class OtlpSender(Sender[Any]):
     def __init__(self, target: OtlpTarget, scrubber: Scrubber) -> None:
         self.where = target.shown
         self._target = target
+        self._scrubber = scrubber
         self._encode = _encoder(target.signal, scrubber)
         self._transport = transport_for(target)
 
     def send(self, batch: list[Any]) -> None:
-        request = self._encode(batch)
+        if len(batch) == 1 and self._target.signal != "metrics":
+            return self._send_one(batch[0])
+        self._post(self._encode(batch), MAX_REQUEST_BYTES)
+
+    def _send_one(self, item: Any) -> None:
+        """Send a span or a log record, cut to half the size each time that the receiver finds it too large."""
+        if isinstance(item, PlainSpan):
+            item = item.whole()
         max_bytes = MAX_REQUEST_BYTES
         while True:
-            payload = request.SerializeToString()
+            shortened = self._shortened(item, max_bytes)
+            payload = self._encode([shortened])
+            is_cut = shortened is not item or len(payload) > max_bytes
+            if len(payload) > max_bytes:
+                payload = cut_to_fit(self._target.signal, payload, max_bytes)
             try:
-                if len(payload) > max_bytes:
-                    raise TooLarge
-                return self._check_response(self._transport.post(payload))
+                self._post(payload, max_bytes)
             except TooLarge:
                 max_bytes = min(max_bytes, len(payload) // 2)
-                if len(batch) > 1 or max_bytes < _SMALLEST_CUT_BYTES or not cut_to_fit(request, max_bytes):
+                if max_bytes < _SMALLEST_CUT_BYTES:
                     raise
+            else:
+                if is_cut:
+                    health.dropped("cut_to_fit")
+                return
+
+    def _shortened(self, item: Any, max_bytes: int) -> Any:
+        shortener = Shortener(self._scrubber.redactor, max_bytes)
+        try:
+            if self._target.signal == "traces":
+                return shortener.span(item)
+            return shortener.log(item)
+        except RecursionError:  # it nests too deeply, and is left for `cut_to_fit`
+            return item
+
+    def _post(self, payload: bytes, max_bytes: int) -> None:
+        if len(payload) > max_bytes:
+            raise TooLarge
+        self._check_response(self._transport.post(payload))
 
     def close(self) -> None:
         self._transport.close()

@@ -1,35 +1,32 @@
-"""Cuts one giant span or log record until its request fits."""
+"""The last resort for a request that is still too large after `shortening`: it cuts any field, whatever it holds."""
 
-from collections.abc import Iterator
 from typing import Any
+
+from opentelemetry.proto.collector.logs.v1.logs_service_pb2 import ExportLogsServiceRequest
+from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
 
 from agent_otel._model import keys
 from agent_otel._model.values import CUT
-from agent_otel._runtime import health
 
 _SHORTEST = 16
 
 
-def cut_to_fit(request: Any, max_bytes: int) -> bool:
-    """Cut the request's first item, longest texts and lists first. Return whether the request now fits."""
-    item = next(_items(request), None)
-    if item is None:
-        return False
+def cut_to_fit(signal: str, payload: bytes, max_bytes: int) -> bytes:
+    """Cut a request's one span or log record, longest texts and lists first. The result may still not fit."""
+    request: Any
+    if signal == "traces":
+        request = ExportTraceServiceRequest.FromString(payload)
+        item = request.resource_spans[0].scope_spans[0].spans[0]
+    else:
+        request = ExportLogsServiceRequest.FromString(payload)
+        item = request.resource_logs[0].scope_logs[0].log_records[0]
     if not any(attribute.key == keys.TRUNCATED for attribute in item.attributes):
-        health.dropped("cut_to_fit")
         item.attributes.add(key=keys.TRUNCATED).value.bool_value = True
     limit = max_bytes
     while request.ByteSize() > max_bytes and limit > _SHORTEST:
         limit //= 2
         _cut(item, limit)
-    return bool(request.ByteSize() <= max_bytes)
-
-
-def _items(request: Any) -> Iterator[Any]:
-    for resource in getattr(request, "resource_spans", ()):
-        yield from (span for scope in resource.scope_spans for span in scope.spans)
-    for resource in getattr(request, "resource_logs", ()):
-        yield from (record for scope in resource.scope_logs for record in scope.log_records)
+    return bytes(request.SerializeToString())
 
 
 def _cut(message: Any, limit: int) -> None:
