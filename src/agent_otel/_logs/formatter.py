@@ -8,6 +8,7 @@ from typing import Any
 
 from agent_otel._config import settings
 from agent_otel._model import values
+from agent_otel._model.content import is_error_text, without_error_text
 from agent_otel._model.session import CONTEXT_KEY, NO_SESSION, SessionContext, correlation_id
 from agent_otel._model.times import iso_time
 from agent_otel._runtime import active
@@ -35,14 +36,28 @@ class JsonFormatter(logging.Formatter):
             self._follow(active.runtime.settings)
         names = {"event": "log", "logger": record.name, **self._current_ids()}
         extra = {key: value for key, value in vars(record).items() if key not in _STANDARD_FIELDS}
+        error = record.exc_info[1] if record.exc_info else None
+        if error is not None:
+            names["error_type"] = type(error).__name__
+        if not self._settings.error_messages:
+            return self._line_without_error_text(record, error, names, extra)
         content = {"message": values.text(record.getMessage()), "fields": values.snapshot(extra) or None}
         stack = record.stack_info
-        if record.exc_info and (error := record.exc_info[1]) is not None:
-            names["error_type"] = type(error).__name__
+        if record.exc_info and error is not None:
             content["error_message"] = values.text(error)
             stack = self.formatException(record.exc_info)
         if stack:  # redacted whole, since a secret may span lines; innermost first, since a limit cuts the end
             content["traceback"] = [*reversed(self._encoder.redactor.text(stack).splitlines())]
+        return self._encoder.line(int(record.created * 1e9), record.levelno, names, content)
+
+    def _line_without_error_text(
+        self, record: logging.LogRecord, error: BaseException | None, names: dict[str, Any], extra: dict[str, Any]
+    ) -> str:
+        arguments = record.args if isinstance(record.args, tuple) else ()
+        errors = [it for it in (error, sys.exception(), record.msg, *arguments) if isinstance(it, BaseException)]
+        message = without_error_text(values.text(record.getMessage()), map(values.text, errors))
+        fields = {key: it for key, it in extra.items() if not (is_error_text(key, it) or isinstance(it, BaseException))}
+        content = {"message": message, "fields": values.snapshot(fields) or None}
         return self._encoder.line(int(record.created * 1e9), record.levelno, names, content)
 
     def _current_ids(self) -> dict[str, values.Json]:

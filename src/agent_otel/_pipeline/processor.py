@@ -139,6 +139,8 @@ class Pipeline(SpanProcessor):
                     passing = None
                 attributes = record.attributes
                 outcome = outcome_of(span, status_code, attributes, passing)
+                if outcome.error_message is not None and not self.settings.error_messages:
+                    outcome = outcome._replace(error_message=None)
                 record.name = name
                 if outcome.status == "error":
                     record.failure = outcome
