@@ -39,3 +39,14 @@ def test_each_subject_delivers_every_span(programs, subject):
 )
 def test_each_part_gives_a_figure(programs, figure):
     assert float(programs.run(f"{SMALL}print({figure})", instrument=False).stdout) > 0
+
+
+@pytest.mark.parametrize(
+    ("table", "rows"), [("shapes", 7), ("steady", 3), ("lag", 7), ("idle", 1), ("memory", 6)], ids=str
+)
+def test_each_table_of_real_spans_is_printed(programs, table, rows):
+    command = [programs.bin / "python", ROOT / "benchmarks" / "real_spans.py", table, "--rounds", 1, "--scale", 0.02]
+    lines = programs.call(command).stdout.strip().splitlines()
+    assert len(lines) == rows
+    if lines[0].endswith("lost"):
+        assert [line.split()[-1] for line in lines if " ours " in line] == ["0"] * (rows // 2)
