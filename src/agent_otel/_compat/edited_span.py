@@ -4,6 +4,8 @@ from typing import Any
 
 from opentelemetry.sdk.trace import ReadableSpan
 
+from agent_otel._model.keys import MISSING_ATTRIBUTES
+
 _PARTS = (
     "name",
     "context",
@@ -25,6 +27,7 @@ class EditedSpan(ReadableSpan):
 
     def __init__(self, original: ReadableSpan, **replaced: Any) -> None:
         super().__init__(**{part: replaced[part] if part in replaced else getattr(original, part) for part in _PARTS})
+        setattr(self, MISSING_ATTRIBUTES, replaced.get("missing", getattr(original, MISSING_ATTRIBUTES, None)))
         self._dropped = (original.dropped_attributes, original.dropped_events, original.dropped_links)
 
     @property

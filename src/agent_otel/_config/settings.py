@@ -64,6 +64,7 @@ class Settings:
     error_messages: bool = _row(
         True, types.boolean, "`false` keeps exception text and stack traces out of every destination"
     )
+    conventions: bool = _row(True, types.boolean, "Add [missing GenAI attributes](backends.md#agent-views) on export")
     queue_max_bytes: int = _row(64 * 2**20, types.whole_number(1024), "The estimated size of each destination's queue")
     shutdown_timeout: float = _row(
         5, types.positive_number, "Seconds that an exit waits, for all destinations together"

@@ -10,13 +10,13 @@ from agent_otel._control.notifications import listen
 from agent_otel._control.observer import AgentsObserver
 from agent_otel._control.registry import MAX_DIRECTIVE_LENGTH, enqueue
 from agent_otel._db.database import Connection, Database, MovedError, StoreError, UnavailableError, marks
+from agent_otel._model.operation import session_of
 from agent_otel._model.values import as_text, cut
 from agent_otel._redaction.redactor import Redactor
 from agent_otel._runtime import active, forks, health, log
 from agent_otel._runtime.guard import guarded
 from agent_otel._runtime.lock import read_locked
 from agent_otel._runtime.threads import halt_if_inherited, start_thread
-from agent_otel._store.observer import session_of
 from agent_otel._store.processes import beat, process_id
 from agent_otel._store.rows import RowBuilder
 from agent_otel._store.schema import AGENTS, BEAT_SECONDS, DAY_US, PROCESSES, SIGNALS, SIGNALS_CHANNEL

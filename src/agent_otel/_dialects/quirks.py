@@ -12,6 +12,14 @@ _HAYSTACK_TOOL_ERROR = "haystack.tool.error"
 MISTRAL_ERROR_TYPE = "mistral_ai.error.type"
 FAILURE_KEYS = (_LOGFIRE_LEVEL, _HAYSTACK_TOOL_ERROR, MISTRAL_ERROR_TYPE)
 _ERROR_LEVEL = 17
+_PROVIDERS = {
+    **dict.fromkeys(("aws", "bedrock", "amazon_bedrock"), "aws.bedrock"),
+    **dict.fromkeys(("google", "google_genai", "gemini"), "gcp.gemini"),
+    **dict.fromkeys(("vertexai", "vertex_ai", "google_vertexai"), "gcp.vertex_ai"),
+    **dict.fromkeys(("mistral", "mistralai"), "mistral_ai"),
+    "azure": "azure.ai.openai",
+    "xai": "x_ai",
+}
 # These record the exception of a stream that the provider refuses, and then never end its span.
 RECORDING_REFUSED_STREAMS = frozenset(("openinference.instrumentation.bedrock",))
 
@@ -41,3 +49,14 @@ def tool_name_in(span_name: str) -> str:
 def is_handoff_tool(name: str) -> bool:
     """By the names that LangGraph, LlamaIndex, AutoGen, Strands and ADK give such a tool."""
     return name.startswith(("handoff", "transfer_to_", "transfer_back_to_"))
+
+
+def sums_usage_on_agents(libraries: frozenset[str]) -> bool:
+    """Whether one of these writes its calls' usage on the agent's span, although it makes no spans of those calls."""
+    return "opentelemetry.instrumentation.agno" in libraries
+
+
+def conventional_provider(provider: str) -> str:
+    """A provider's name as the GenAI conventions spell it."""
+    name = provider.lower()
+    return _PROVIDERS.get(name, name)

@@ -12,6 +12,8 @@ from opentelemetry.sdk.util.instrumentation import InstrumentationScope
 from opentelemetry.trace import SpanContext, SpanKind, Status, StatusCode
 
 from agent_otel._compat.spans import attributes_of, basics_of, is_plain, results_of
+from agent_otel._export.conventions import Missing
+from agent_otel._model import keys
 
 
 class PlainSpan(NamedTuple):
@@ -27,10 +29,14 @@ class PlainSpan(NamedTuple):
     status_code: StatusCode
     end_time: int | None
     attributes: Mapping[str, Any]
+    missing: Missing | None
 
     def whole(self) -> ReadableSpan:
         parts = self._asdict()
-        return ReadableSpan(status=Status(parts.pop("status_code")), **parts)
+        missing = parts.pop("missing")
+        span = ReadableSpan(status=Status(parts.pop("status_code")), **parts)
+        setattr(span, keys.MISSING_ATTRIBUTES, missing)
+        return span
 
 
 def lightened(span: ReadableSpan) -> PlainSpan | ReadableSpan:
@@ -38,4 +44,5 @@ def lightened(span: ReadableSpan) -> PlainSpan | ReadableSpan:
     kind, status, end_time = results_of(span)
     if status.description or not is_plain(span):
         return span
-    return PlainSpan(*basics_of(span), kind, status.status_code, end_time, attributes_of(span))
+    missing = getattr(span, keys.MISSING_ATTRIBUTES, None)
+    return PlainSpan(*basics_of(span), kind, status.status_code, end_time, attributes_of(span), missing)

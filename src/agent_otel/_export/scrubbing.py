@@ -16,6 +16,7 @@ from opentelemetry.trace import Link, Status
 from agent_otel._compat.edited_span import EditedSpan
 from agent_otel._compat.spans import attributes_of, has_events, has_links
 from agent_otel._config.settings import Settings
+from agent_otel._export.conventions import with_conventions
 from agent_otel._model import keys
 from agent_otel._model.content import is_content_event, is_content_key, is_error_text, without_error_text
 from agent_otel._redaction.redactor import Redactor
@@ -28,6 +29,7 @@ class Scrubber:
         self.redactor = Redactor(settings.redact_keys)
         self._strips_content = settings.export_content is False
         self._strips_errors = not settings.error_messages
+        self.adds_conventions = settings.conventions
         self._latest_resource: tuple[Resource, Resource] | None = None
 
     def expecting(self, attribute_sets: Iterable[Mapping[str, Any]]) -> AbstractContextManager[None]:
@@ -37,6 +39,8 @@ class Scrubber:
         return self.redactor.expecting(chain.from_iterable(attributes.values() for attributes in attribute_sets))
 
     def span(self, span: ReadableSpan) -> ReadableSpan:
+        if self.adds_conventions:
+            span = with_conventions(span)
         if self._strips_errors and (span.status.description or has_events(span)):
             span = _without_echoes(span)
         text = self.redactor.text

@@ -20,6 +20,13 @@ CORRELATION_ID = "correlation_id"
 AUDIT_ID = "agent_otel.audit.id"
 TURN_ID = "agent_otel.turn.id"
 
+RUN_PREFIX = "agent_otel.run."
+LIMIT = "agent_otel.limit"
+KEPT_ABOVE = "agent_otel.kept_above"
+
+# No attribute of a span, but a field of its ended copy: a function from its attributes to those that it lacks.
+MISSING_ATTRIBUTES = "_agent_otel_missing_attributes"
+
 SAMPLE_RATE = "SampleRate"
 TRACE_INCOMPLETE = "agent_otel.trace.incomplete"
 TRUNCATED = "agent_otel.truncated"
@@ -38,6 +45,8 @@ CONVERSATION_ID = "gen_ai.conversation.id"
 AGENT_NAME = "gen_ai.agent.name"
 TOOL_NAME = "gen_ai.tool.name"
 WORKFLOW_NAME = "gen_ai.workflow.name"
+USER_ID = "user.id"
+EVALUATION_EVENT = "gen_ai.evaluation.result"
 COST = "gen_ai.usage.cost"
 ERROR_TYPE = "error.type"
 

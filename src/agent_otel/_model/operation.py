@@ -69,6 +69,7 @@ class Run:
     start_ns: int
     end_ns: int | None = None
     session_id: str | None = None  # the first conversation that one of its spans named
+    user_id: str | None = None  # as its root's span names it
     first_in_trace: int | None = None  # an earlier run of its trace, with which it shares an unnamed session
 
     latest_steps: OrderedDict[int, FinishedStep] | None = None  # by operation
@@ -193,3 +194,15 @@ class Operation:
             self.is_unmetered,
             self.cost or 0,
         )
+
+
+def default_session_of(operation: Operation) -> str:
+    """The session of an operation for which none is named: its turn, or else the first run of its trace."""
+    turn = operation.session_context.turn
+    if turn is not None:
+        return turn.id
+    return f"{operation.run.first_in_trace or operation.run.id:016x}"
+
+
+def session_of(operation: Operation) -> str:
+    return operation.session_id or operation.run.session_id or default_session_of(operation)

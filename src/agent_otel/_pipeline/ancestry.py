@@ -8,6 +8,7 @@ from opentelemetry.sdk.resources import Resource
 
 from agent_otel._config.settings import Settings
 from agent_otel._dialects.base import Reading
+from agent_otel._dialects.fields import first_text
 from agent_otel._model import keys
 from agent_otel._model.operation import Audit, AuditMode, Operation, Run
 from agent_otel._model.protocols import Observer
@@ -36,7 +37,7 @@ class Ancestry:
     """Places each new operation beneath the one that encloses it."""
 
     def __init__(self, settings: Settings, default_env: str | None, observers: Sequence[Observer]) -> None:
-        self._settings = settings
+        self.settings = settings
         self._audit_mode = next((observer.audit_mode for observer in observers if observer.audit_mode), None)
         self._links_runs = bool(settings.correlation_id) or any(observer.links_to_traces for observer in observers)
         self._default_env = default_env
@@ -52,7 +53,7 @@ class Ancestry:
         return self.latest_env
 
     def tenant_of(self, session_context: SessionContext) -> str | None:
-        return session_context.session.team or self._settings.team_id
+        return session_context.session.team or self.settings.team_id
 
     def new_operation(
         self, record: SpanRecord, reading: Reading, enclosing: TrackedOperation | None
@@ -64,7 +65,7 @@ class Ancestry:
         operation = Operation(reading.kind, None, record.trace_id, record.span_id, operation_id, run, record.start_ns)
         operation.exported = record.is_sampled
         operation.env = self.latest_env if record.resource is self._latest_resource else self.env_of(record.resource)
-        operation.tenant = self._settings.team_id
+        operation.tenant = self.settings.team_id
         if record.session_context is not NO_SESSION:
             operation.tenant = self.tenant_of(record.session_context)
             operation.session_context = record.session_context
@@ -73,7 +74,9 @@ class Ancestry:
         tracked = TrackedOperation(operation, record, record.library, not record.parent_id)
         if enclosing is not None:
             _inherit(tracked, enclosing)
-        elif record.parent_id:
+        elif keys.USER_ID in record.attributes:
+            run.user_id = first_text(record.attributes, keys.USER_ID)
+        if enclosing is None and record.parent_id:
             run.first_in_trace = self._first_runs.get(_trace_key(operation))
             if run.first_in_trace is None:
                 _remember(self._first_runs, operation, run.id)
@@ -105,10 +108,10 @@ class Ancestry:
         """Give the operation what the JSON log and the audit chain need, and its span the ids that lead to them."""
         ids: dict[str, str] = {}
         if above is not None:
-            operation.ancestors = (*above.ancestors, above.name or "")[-self._settings.log_max_items :]
+            operation.ancestors = (*above.ancestors, above.name or "")[-self.settings.log_max_items :]
             operation.step_above = above.name if above.kind == "step" else above.step_above
         elif keys.CORRELATION_ID not in record.attributes:
-            default = self._settings.correlation_id
+            default = self.settings.correlation_id
             ids[keys.CORRELATION_ID] = correlation_id(record.session_context, default, operation.trace_id) or ""
         mode = self._audit_mode_of(record, above)
         if mode != "off" and above is not None and above.audit is not None:

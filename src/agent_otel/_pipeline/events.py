@@ -21,7 +21,7 @@ from agent_otel._pipeline.tracked import TrackedOperation
 
 def scores_on(span: ReadableSpan) -> list[Score]:
     """The span's evaluation events. The conventions give a score no range, so it is taken to be (0, 1)."""
-    results = (event.attributes or {} for event in span.events if event.name == "gen_ai.evaluation.result")
+    results = (event.attributes or {} for event in span.events if event.name == keys.EVALUATION_EVENT)
     return [
         Score(scorer, number(result.get("gen_ai.evaluation.score.value")), (0, 1))
         for result in results

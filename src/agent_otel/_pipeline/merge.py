@@ -77,6 +77,7 @@ def absorb(kept: TrackedOperation, twin: TrackedOperation) -> None:
     """Fold into `kept` what is known of another operation that has turned out to be the same."""
     twin.merged_into = kept
     kept.libraries |= twin.libraries
+    kept.carriers = twin.carriers | kept.carriers
     kept.start_ns = min(kept.start_ns, twin.start_ns)
     kept.end_ns = max(kept.end_ns, twin.end_ns)
     kept.response_id = kept.response_id or twin.response_id

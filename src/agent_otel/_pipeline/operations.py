@@ -16,11 +16,13 @@ from agent_otel._pipeline import merge, nested, unfinished
 from agent_otel._pipeline.ancestry import Ancestry, take_name
 from agent_otel._pipeline.cache_hits import SeenResponses
 from agent_otel._pipeline.content import copy_content
+from agent_otel._pipeline.conventions import note_what_it_has
 from agent_otel._pipeline.dispatch import Dispatcher
 from agent_otel._pipeline.overlap import OverlapMatcher
 from agent_otel._pipeline.span_record import SpanRecord
 from agent_otel._pipeline.status import ABANDONED, CANCELLED, OK, Outcome, outcome_of_tool_result
 from agent_otel._pipeline.tracked import ENDED, KNOWN, STARTED, SpanResult, TrackedOperation
+from agent_otel._runtime import active
 
 _LONG_WALK = 32
 _MAX_RECENT_CALLS = 128
@@ -70,7 +72,7 @@ class Operations:
                 record.is_done = True
                 return
             if outcome is ABANDONED:
-                outcome = unfinished.outcome_of_abandoned_call(record)
+                outcome = unfinished.outcome_of_abandoned_call(record, self._ancestry.settings.error_messages)
             elif reading.ends_early and 0 < time.time_ns() - end_ns < _LONGEST_STREAM_NS:
                 end_ns = time.time_ns()
 
@@ -87,6 +89,9 @@ class Operations:
             self._account_for_usage(record, tracked, SpanResult(reading, outcome, record.start_ns, end_ns))
         if self._dispatcher.wanted_content and record.details is None and tracked.stage < ENDED:
             copy_content(attributes, tracked.operation, self._dispatcher.wanted_content)
+        if active.exports_conventions:
+            record.reading = reading
+            note_what_it_has(tracked, record, attributes)
         is_sole_span = len(tracked.open_spans) == 1 and not tracked.results and tracked.inner is None
         if is_sole_span and self.matcher is None and len(self.libraries) < 2 and not reading.awaits_usage:
             merge.take_sole_span(tracked, reading, outcome, end_ns)
@@ -132,6 +137,9 @@ class Operations:
         if request is None:
             return False
         result.start_ns = request.start_ns
+        record.tracked = request
+        record.reading = reading
+        note_what_it_has(request, record, record.attributes)
         self._add_result(request, record, result)
         return True
 

@@ -22,6 +22,7 @@ from agent_otel._model.session import CONTEXT_KEY, SessionContext
 from agent_otel._pipeline.ancestry import Ancestry
 from agent_otel._pipeline.attribute_limit import within_limit
 from agent_otel._pipeline.content import export_content
+from agent_otel._pipeline.conventions import MissingAttributes
 from agent_otel._pipeline.costs import Costs
 from agent_otel._pipeline.dispatch import Dispatcher
 from agent_otel._pipeline.events import Events, scores_on
@@ -71,6 +72,7 @@ class Pipeline(SpanProcessor):
         self._by_span_id: dict[int, SpanRecord] = {}  # ended ones too, while their span's object lives
         self._collected: deque[SpanRecord] = deque()
         self._on_collected = self._collected.append  # a builtin, in which no signal handler can run
+        self._wait_for_prices = self.wait_for_prices  # bound once, since each exported span refers to it
         self._operations = Operations(self._ancestry, self._dispatcher, self._open)
         self._events = Events(self._operations, self._ancestry, self._dispatcher)
         forks.in_child_while_alive(self._reset_after_fork)
@@ -99,6 +101,7 @@ class Pipeline(SpanProcessor):
             parent = self._by_span_id.get(record.parent_id)
             if parent is not None and parent.trace_id == record.trace_id:
                 session = session or parent.session_context
+                record.is_in_run = parent.is_candidate or parent.is_in_run or parent.has_markers()
                 if parent.library == record.library:
                     record.own_parent = parent.name
                     parent.has_own_children = True
@@ -149,6 +152,8 @@ class Pipeline(SpanProcessor):
                 record.has_ended = True
                 if status_code is StatusCode.ERROR or (record.parent is not None and record.parent.failure):
                     note_plain_end(record, span)
+            if active.exports_conventions and (record.is_in_run or record.tracked is not None):
+                setattr(span, keys.MISSING_ATTRIBUTES, MissingAttributes(record, self._wait_for_prices))
             self._open.pop(key, None)  # last, so that a span that we fail on is abandoned, not lost
         except Exception as error:
             report_bug(self.on_end, error)

@@ -32,7 +32,17 @@ class SpanRecord(weakref.ref[Span]):
     __slots__ = (
         *("context", "trace_id", "span_id", "is_sampled", "name", "library", "resource", "start_ns", "opened_at"),
         *("attributes", "is_candidate", "details", "has_ended", "is_done", "tracked", "_latest"),
-        *("parent_id", "parent", "session_context", "own_parent", "events", "failure", "has_own_children"),
+        *(
+            "parent_id",
+            "parent",
+            "session_context",
+            "own_parent",
+            "events",
+            "failure",
+            "reading",
+            "is_in_run",
+            "has_own_children",
+        ),
         *("has_model_beneath", "call_beneath", "wraps_call", "covers_several_calls", "handled_exception"),
     )
 
@@ -59,6 +69,8 @@ class SpanRecord(weakref.ref[Span]):
         self.has_ended = False
         self.is_done = False  # all the work on its end is over, and no interruption has cut it short
         self.tracked: TrackedOperation | None = None
+        self.reading: Reading | None = None  # once it has ended
+        self.is_in_run = False  # a span above it is, or may turn out to be, an operation
         self._latest: tuple[object, Reading | None] = (None, None)  # of the open span, with its `_version()`
 
         self.parent: SpanRecord | None = None  # the nearest ancestor that may matter

@@ -57,7 +57,7 @@ class TrackedOperation:
 
     __slots__ = (
         *("operation", "stage", "hooks_called", "counted"),
-        *("lead", "libraries", "open_spans", "results", "is_trace_root", "start_ns", "end_ns"),
+        *("lead", "libraries", "open_spans", "results", "carriers", "is_trace_root", "start_ns", "end_ns"),
         *("run_root", "agent_above", "agent_is_ours", "failure_beneath"),
         *("is_embedding", "response_id", "inner", "attempt", "has_streamed", "merged_into"),
     )
@@ -73,6 +73,7 @@ class TrackedOperation:
         self.libraries = frozenset((library,))
         self.open_spans = {operation.span_id}
         self.results: Mapping[int, SpanResult] = {}  # by span id
+        self.carriers: dict[str, int] = {}  # the span that has each attribute which a backend adds up
         self.is_trace_root = is_trace_root
         self.start_ns = operation.start_ns
         self.end_ns = 0

@@ -30,7 +30,14 @@ def note_plain_end(record: SpanRecord, span: ReadableSpan) -> None:
         record.parent.failure = Outcome("error", http_status) if outcome.status == "error" else None
 
 
-def outcome_of_abandoned_call(record: SpanRecord) -> Outcome:
+def outcome_of_abandoned_call(record: SpanRecord, keeps_message: bool) -> Outcome:
+    outcome = _presumed_outcome(record)
+    if keeps_message or outcome is ABANDONED:
+        return outcome
+    return outcome._replace(error_message=None)
+
+
+def _presumed_outcome(record: SpanRecord) -> Outcome:
     for event in reversed(tuple(record.events)):
         if event.name == "exception" and (error_type := first_text(event.attributes or {}, "exception.type")):
             return Outcome("error", without_module(error_type), first_text(event.attributes or {}, "exception.message"))

@@ -4,6 +4,7 @@ from agent_otel._model.protocols import Gate, Runtime
 
 runtime: Runtime | None = None
 gate: Gate | None = None  # set while control is on
+exports_conventions = False  # whether any exporter adds missing GenAI attributes to spans
 enabled: bool | None = None  # None until the setting has been read
 _installed: list[Runtime] = []
 

@@ -15,7 +15,7 @@ from agent_otel._compat.spans import attributes_of
 from agent_otel._config.settings import Settings
 from agent_otel._delivery.sizes import size_of_span
 from agent_otel._model import keys
-from agent_otel._runtime import forks, health
+from agent_otel._runtime import active, forks, health
 from agent_otel._runtime.guard import guarded, report_bug
 from agent_otel._runtime.lock import run_locked
 from agent_otel._sampling.held_spans import HeldSpans
@@ -50,6 +50,7 @@ class KeepingProcessor(SpanProcessor):
         self._settings = settings
         self._rules = rules
         self._prepare = prepare
+        active.exports_conventions |= settings.conventions
         self._reset_after_fork()
         forks.in_child_while_alive(self._reset_after_fork)
         health.watch_buffer("held_spans", self._fullness)

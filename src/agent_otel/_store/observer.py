@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from agent_otel._config.settings import Settings
 from agent_otel._delivery.sizes import size_of
 from agent_otel._model.events import AgentEvent, Boundary, Decision, Event, EventContext, Refusal, Signal
-from agent_otel._model.operation import Operation
+from agent_otel._model.operation import Operation, default_session_of, session_of
 from agent_otel._model.protocols import Observer, content_named_by
 from agent_otel._model.session import SessionContext
 from agent_otel._model.values import Json
@@ -29,18 +29,6 @@ _DELEGATION_ID = 0x3D3D3D3D3D3D3D3D
 
 def _hex(number: int) -> str:
     return f"{number:016x}"
-
-
-def _default_session_id(operation: Operation) -> str:
-    """The session of an operation for which none is named: its turn, or else the first run of its trace."""
-    turn = operation.session_context.turn
-    if turn is not None:
-        return turn.id
-    return _hex(operation.run.first_in_trace or operation.run.id)
-
-
-def session_of(operation: Operation) -> str:
-    return operation.session_id or operation.run.session_id or _default_session_id(operation)
 
 
 class StoreObserver(Observer):
@@ -142,7 +130,7 @@ class StoreObserver(Observer):
 
     def _session_of(self, operation: Operation, previous_id: str | None = None) -> str:
         run = operation.run
-        default_id = _default_session_id(operation)
+        default_id = default_session_of(operation)
         session_id = session_of(operation)
         # Entries that were written before a span named the conversation move to its session.
         if session_id == run.session_id and (

@@ -17,8 +17,10 @@ from opentelemetry.sdk.trace import ReadableSpan
 from opentelemetry.trace import DEFAULT_TRACE_STATE
 
 from agent_otel._compat.spans import attributes_of
+from agent_otel._export.conventions import completed
 from agent_otel._export.plain_spans import PlainSpan, lightened
 from agent_otel._export.scrubbing import Scrubber
+from agent_otel._model import keys
 
 _MAX_PIECES = 4096
 _MAX_REMEMBERED_LENGTH = 200
@@ -32,6 +34,11 @@ _pack_times = struct.Struct("<cQcQ").pack
 _RESOURCE_SPANS = _KEY = _STRING_VALUE = 0x0A
 _SCOPE_SPANS = _SPANS = _VALUE = 0x12
 _ATTRIBUTES = 0x4A
+_pack_double = struct.Struct("<d").pack
+_OUR_AMOUNTS = {
+    key: Span(attributes=[KeyValue(key=key, value=AnyValue(double_value=1))]).SerializeToString()[:-8]
+    for key in (keys.COST, f"{keys.RUN_PREFIX}cost_usd")
+}
 
 
 class SpanEncoder:
@@ -86,7 +93,9 @@ class SpanEncoder:
 
     def _from_pieces(self, span: PlainSpan) -> list[bytes] | None:
         """A span's encoding, mostly in cached pieces. None for a span that needs the official encoder."""
-        context, parent, name, _, _, start_ns, kind, status_code, end_ns, attributes = span
+        context, parent, name, _, _, start_ns, kind, status_code, end_ns, attributes, missing = span
+        if self._scrubber.adds_conventions:
+            attributes = completed(attributes, missing)
         if "value" in attributes:  # whether that one is a secret depends on the `name` or `key` beside it
             return None
         pieces = self._pieces
@@ -116,7 +125,7 @@ class SpanEncoder:
 
     def _outline(self, span: PlainSpan) -> bytes:
         """Encode what similar spans share: all but the ids, times and attributes."""
-        outline = self._official_span(span._replace(attributes={}))
+        outline = self._official_span(span._replace(attributes={}, missing=None))
         for field in _OWN_FIELDS:
             outline.ClearField(field)  # type: ignore[arg-type]
         return outline.SerializeToString()
@@ -132,6 +141,8 @@ class SpanEncoder:
         return _header(_ATTRIBUTES, len(pair) + len(text)) + pair, text
 
     def _attribute(self, key: str, value: Any) -> bytes:
+        if type(value) is float and key in _OUR_AMOUNTS:  # seldom the same twice, and never a secret
+            return _OUR_AMOUNTS[key] + _pack_double(value)
         length = len(key)
         if type(value) is str:
             length += len(value)
