@@ -36,7 +36,7 @@ def size_of(values: Iterable[object]) -> int:
 
 
 def size_of_span(span: "ReadableSpan") -> int:
-    size = _SPAN_BYTES + span.name.__sizeof__() + _size_of_attributes(attributes_of(span))
+    size = size_of_plain_span(span.name, attributes_of(span))
     if description := results_of(span)[1].description:
         size += description.__sizeof__()
     if not is_plain(span):
@@ -44,6 +44,11 @@ def size_of_span(span: "ReadableSpan") -> int:
         parts = [event.attributes for event in span.events] + [link.attributes for link in span.links]
         size += sum(_EVENT_BYTES + _size_of_attributes(attributes or {}) for attributes in parts)
     return size
+
+
+def size_of_plain_span(name: str, attributes: Mapping[str, Any]) -> int:
+    """Of a span with no events, links or status description."""
+    return _SPAN_BYTES + len(name) + _size_of_attributes(attributes)
 
 
 def _size_of_attributes(attributes: Mapping[str, Any]) -> int:

@@ -17,8 +17,8 @@ from agent_otel._compat.providers import logs_sdk
 from agent_otel._delivery.failures import Refused
 from agent_otel._delivery.outbox import Outbox
 from agent_otel._delivery.queue import Limits, Sender
-from agent_otel._delivery.sizes import size_of, size_of_span
-from agent_otel._export.plain_spans import lightened
+from agent_otel._delivery.sizes import size_of, size_of_plain_span, size_of_span
+from agent_otel._export.plain_spans import PlainSpan, lightened
 from agent_otel._model import keys
 from agent_otel._runtime import forks, log, threads
 from agent_otel._runtime.guard import guarded
@@ -102,8 +102,8 @@ class QueuedSpans(_Queued, SpanProcessor):
         # A child unwinds through the spans that were open at the fork. Those are its parent's to export.
         if (span.start_time or 0) < self._forked_at_ns and span.resource is not self._own_instance:
             return
-        if self._may_lighten():
-            self._queue.put(lightened(span), size_of_span(span))
+        if self._may_lighten() and isinstance(plain := lightened(span), PlainSpan):
+            self._queue.put(plain, size_of_plain_span(plain.name, plain.attributes))
         else:
             self._queue.put(span, size_of_span(span))
 
