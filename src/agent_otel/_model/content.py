@@ -65,7 +65,7 @@ _KEY = r"""(?x)
 """
 _ERROR_TEXT_KEY = r"""(?x)
     (^|[._]) (
-        (error|exception|err) ([._](message|msg|text|details?|description|reason|body|value|repr|stack))?
+        (error|exception|err|failure) ([._](message|msg|text|details?|description|reason|body|value|repr|stack))?
         | stack_?trace | traceback | status_(message|description)
     )$
 """
