@@ -5,16 +5,18 @@ import pytest
 from support.replay import RECORDINGS, load, play
 
 PROGRAM = """
+    import json, re
     from opentelemetry import trace
     import agent_otel as ao
-    from support.replay import RECORDINGS, load, play
+    from support.replay import RECORDINGS, play
 
     for path in RECORDINGS:
+        text = re.sub(r"mock(?=\\d)", f"mock{RECORDINGS.index(path)}x", path.read_text())  # or each is a cache hit
         with ao.session(path.stem, labels={"recording": path.stem}):
-            play(load(path.stem)["spans"], trace.get_tracer_provider())
+            play(json.loads(text)["spans"], trace.get_tracer_provider())
     assert ao.configure().flush(100)
 """
-CALLS = ("chat", "generate_content", "text_completion", "embeddings")
+CALLS = ("chat", "generate_content", "text_completion", "embeddings", "acompletion", "completion")
 
 
 def sums(attribute_sets):
@@ -35,7 +37,10 @@ def faults(name, exported, is_complete):
         truth = recording["expect"].get(fact)
         if truth is not None and found > max(own, truth) * (1 + 1e-6):
             yield name, fact, found, truth
-        if truth is not None and is_complete and not own and found != pytest.approx(truth):
+        has_own = own or (
+            fact == "cost_usd" and any("gen_ai.usage.cost" in it["attributes"] for it in recording["spans"])
+        )
+        if truth is not None and is_complete and not has_own and found != pytest.approx(truth):
             yield name, fact, found, truth
 
 

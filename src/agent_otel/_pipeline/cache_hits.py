@@ -7,7 +7,7 @@ from agent_otel._dialects.base import Reading
 from agent_otel._model.usage import Usage
 
 _MAX_RESPONSES = 10_000
-_QUICK_NS = 50_000_000
+_QUICK_NS = 2_000_000
 
 
 class _Response(NamedTuple):
@@ -32,7 +32,7 @@ class SeenResponses:
         key = (library, reading.response_id)
         first = self._responses.get(key)
         if first is not None and first.usage == reading.usage and first.end_ns <= start_ns:
-            quick_ns = max(_QUICK_NS, (first.end_ns - first.start_ns) // 2)
+            quick_ns = max(_QUICK_NS, (first.end_ns - first.start_ns) // 4)
             if reading.may_be_cached or end_ns - start_ns < quick_ns:
                 self._responses.move_to_end(key)
                 return True
