@@ -245,6 +245,15 @@ groups:
           unless on (job, instance) (last_over_time(target_info[1d] offset 5m) unless target_info offset 5m)
         or increase(mastra_events_total[5m])
       ) / 300
+  - record: job:mastra_limits_exceeded:rate5m
+    expr: |-
+      sum by (job, env, tenant, limit, action, agent, workflow) (
+        max_over_time(mastra_limits_exceeded_total[5m])
+          unless mastra_limits_exceeded_total offset 5m
+          unless resets(mastra_limits_exceeded_total[5m]) > 0
+          unless on (job, instance) (last_over_time(target_info[1d] offset 5m) unless target_info offset 5m)
+        or increase(mastra_limits_exceeded_total[5m])
+      ) / 300
   - record: job:agent_otel_dropped:rate5m
     expr: |-
       sum by (job, reason) (

@@ -68,6 +68,7 @@ FEEDBACK = Metric("feedback_total", "counter", ("feedback_type", "source", "agen
 FEEDBACK_VALUE = Metric("feedback_value", "histogram", FEEDBACK.labels, "Numeric feedback, by value")
 REFUSALS = Metric("refusals_total", "counter", ("kind", "name", "reason"), "Refusals")
 EVENTS = Metric("events_total", "counter", ("event", "agent", "workflow"), "Events")
+LIMITS_EXCEEDED = Metric("limits_exceeded", "counter", ("limit", "action", "agent", "workflow"), "Limits exceeded")
 
 METRICS = (
     *(
@@ -76,7 +77,7 @@ METRICS = (
         for metric in (family.started, family.ended, family.duration, family.errors)
     ),
     *(INPUT_TOKENS, OUTPUT_TOKENS, TOKENS_IN, TOKENS_OUT, COST, UNPRICED, UNMETERED),
-    *(SCORES, SCORE_VALUE, FEEDBACK, FEEDBACK_VALUE, REFUSALS, EVENTS),
+    *(SCORES, SCORE_VALUE, FEEDBACK, FEEDBACK_VALUE, REFUSALS, EVENTS, LIMITS_EXCEEDED),
 )
 
 

@@ -1,10 +1,10 @@
-"""The metrics of scores, feedback, refusals and events."""
+"""The metrics of scores, feedback, refusals, limits and events."""
 
 from agent_otel._compat.metrics import readers_of
 from agent_otel._metrics import catalog
 from agent_otel._metrics.instruments import Histogram, Instruments
 from agent_otel._model import keys
-from agent_otel._model.events import AgentEvent, Event, EventContext, Feedback, Range, Refusal, Score
+from agent_otel._model.events import AgentEvent, Event, EventContext, Feedback, LimitReached, Range, Refusal, Score
 from agent_otel._runtime import health, log
 from agent_otel._runtime.health import Labels
 from agent_otel._version import __version__
@@ -32,6 +32,8 @@ class EventMetrics:
                 self._count(catalog.EVENTS, (name, *ancestors), where)
             case Refusal(reason):
                 self._count(catalog.REFUSALS, (*refused, reason), where)
+            case LimitReached(limit, action):
+                self._count(catalog.LIMITS_EXCEEDED, (limit, action, *ancestors), where)
             case Score(scorer, value, bounds):
                 labels = self._count(catalog.SCORES, (scorer, *ancestors), where)
                 self._bucket(catalog.SCORE_VALUE, labels, value, bounds, where)

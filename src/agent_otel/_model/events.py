@@ -78,7 +78,16 @@ class Signal(NamedTuple):
     text: str | None
 
 
-AgentEvent: TypeAlias = Event | Decision | Refusal | Score | Feedback | Measurement | Boundary | Signal
+class LimitReached(NamedTuple):
+    """A run or a team has passed one of its limits."""
+
+    limit: str
+    action: str
+    allowed: float
+    used: float
+
+
+AgentEvent: TypeAlias = Event | Decision | Refusal | Score | Feedback | Measurement | Boundary | Signal | LimitReached
 
 
 class EventContext(NamedTuple):
