@@ -10,12 +10,13 @@ from agent_otel._api.runs import current_run
 from agent_otel._api.sessions import session, turn
 from agent_otel._distro.configure import configure
 from agent_otel._logs.formatter import JsonFormatter
-from agent_otel._model.protocols import Killed
+from agent_otel._model.limits import Killed, LimitExceeded
 from agent_otel._version import __version__ as __version__
 
 __all__ = [
     "JsonFormatter",
     "Killed",
+    "LimitExceeded",
     "acheckpoint",
     "agent",
     "checkpoint",

@@ -73,7 +73,8 @@ def test_a_copy_of_a_langchain_tool_uses_its_own_fields(agent_telemetry):
             return self.greeting
 
     assert ao.tool(Greeter()).model_copy(update={"greeting": "hi"}).invoke({}) == "hi"
-    assert (Greeter().invoke({}), calls(agent_telemetry)) == ("hello", [("greet", "ok")])
+    assert Greeter().invoke({}) == "hello"
+    assert [span.instrumentation_scope.name for span in agent_telemetry.spans].count("agent_otel") == 1
 
 
 @in_both_forms

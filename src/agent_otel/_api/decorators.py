@@ -6,6 +6,7 @@ from typing import Any, get_args, overload
 
 from agent_otel._api import targets
 from agent_otel._api.handle import Handle
+from agent_otel._api.limits import GivenLimits, checked_limits
 from agent_otel._api.span_maker import Blueprint, F, SpanMaker
 from agent_otel._model import keys, values
 from agent_otel._model.operation import AuditMode, Details, Kind
@@ -50,13 +51,13 @@ def _details_factory(**given: Any) -> Callable[[], Details]:
     return functools.partial(Details, **given)
 
 
-def _audit_details_factory(mode: AuditMode | None) -> Callable[[], Details]:
-    if mode is None:
-        return Details
-    if mode not in get_args(AuditMode):
+def _run_details_factory(mode: AuditMode | None, limits: GivenLimits) -> Callable[[], Details]:
+    if mode is not None and mode not in get_args(AuditMode):
         log.once.warn("audit", f"audit={values.text(mode)!r} is ignored: expected off, standard or full")
+        mode = None
+    if mode is None and limits is None:
         return Details
-    return _details_factory(audit=mode)
+    return _details_factory(audit=mode, limits=checked_limits(limits))
 
 
 def _names(given: Names) -> tuple[str, ...]:
@@ -68,12 +69,14 @@ def _names(given: Names) -> tuple[str, ...]:
 
 
 @overload
-def workflow(name: str | None = None, *, audit: AuditMode | None = None) -> SpanMaker[Handle]: ...
+def workflow(
+    name: str | None = None, *, audit: AuditMode | None = None, limits: GivenLimits = None
+) -> SpanMaker[Handle]: ...
 @overload
-def workflow(name: F, *, audit: AuditMode | None = None) -> F: ...
-def workflow(name: Any = None, *, audit: AuditMode | None = None) -> Any:
-    """A run of steps. `audit` sets the audit mode of this run."""
-    return _make("workflow", name, _audit_details_factory(audit))
+def workflow(name: F, *, audit: AuditMode | None = None, limits: GivenLimits = None) -> F: ...
+def workflow(name: Any = None, *, audit: AuditMode | None = None, limits: GivenLimits = None) -> Any:
+    """A run of steps. `audit` sets its audit mode. `limits`, such as `{"cost_usd": 2}`, hold for all beneath it."""
+    return _make("workflow", name, _run_details_factory(audit, limits))
 
 
 @overload
@@ -89,12 +92,14 @@ def step(name: Any = None, *, reads: Names = None, writes: Names = None) -> Any:
 
 
 @overload
-def agent(name: str | None = None, *, audit: AuditMode | None = None) -> SpanMaker[Handle]: ...
+def agent(
+    name: str | None = None, *, audit: AuditMode | None = None, limits: GivenLimits = None
+) -> SpanMaker[Handle]: ...
 @overload
-def agent(name: F, *, audit: AuditMode | None = None) -> F: ...
-def agent(name: Any = None, *, audit: AuditMode | None = None) -> Any:
-    """A run of an agent. `audit` sets the audit mode of this run."""
-    return _make("agent", name, _audit_details_factory(audit))
+def agent(name: F, *, audit: AuditMode | None = None, limits: GivenLimits = None) -> F: ...
+def agent(name: Any = None, *, audit: AuditMode | None = None, limits: GivenLimits = None) -> Any:
+    """A run of an agent. `audit` sets its audit mode. `limits`, such as `{"cost_usd": 2}`, hold for all beneath it."""
+    return _make("agent", name, _run_details_factory(audit, limits))
 
 
 @overload

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast, overload
 
 from agent_otel._api import otel, targets
 from agent_otel._api.context_managers import Block, Close
+from agent_otel._api.limits import GivenLimits, checked_limits, with_budget
 from agent_otel._api.scope import Args, Kwargs, Opened
 from agent_otel._model import keys, values
 from agent_otel._model.events import Boundary
+from agent_otel._model.limits import Limits
 from agent_otel._model.session import CONTEXT_KEY, NO_SESSION, Session, SessionContext, Turn
 from agent_otel._model.status import status_of_exception
 from agent_otel._runtime import active
@@ -30,14 +32,15 @@ class _SessionScope:
 
     kind = ""
 
-    def __init__(self, of: Literal["session", "turn"], given: Any) -> None:
+    def __init__(self, of: Literal["session", "turn"], given: Any, limits: Limits = ()) -> None:
         self._of = of
+        self._limits = limits
         self._given = given  # a `Session` of the caller's values, not yet converted; or a turn's input
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle converted values, since the caller's own might not allow it."""
         if self._of == "session":
-            return _SessionScope, (self._of, _merge(NO_SESSION.session, self._given))
+            return _SessionScope, (self._of, _merge(NO_SESSION.session, self._given), self._limits)
         return _SessionScope, (self._of, values.snapshot(self._given))
 
     @guarded
@@ -53,6 +56,8 @@ class _SessionScope:
             session_context = _enter_turn(enclosing, block_id, self._given)
         boundary = Boundary(self._of, block_id, session_context, time.time_ns())
         _note(boundary)
+        if self._limits:
+            outer = with_budget(outer, self._limits)
         return [boundary], contexts.set_value(CONTEXT_KEY, session_context, outer)
 
     @guarded
@@ -97,15 +102,16 @@ def session(
     labels: Mapping[str, object] | None = None,
     metadata: Mapping[str, object] | None = None,
     correlation_id: str | None = None,
+    limits: GivenLimits = None,
 ) -> SessionBlock:
     """A conversation. Its values reach every span inside, and `team` is the `tenant` label of their metrics.
 
-    A session inside another keeps what it does not set.
+    A session inside another keeps what it does not set. `limits` hold for all that the block does together.
     """
     if _is_function(id):  # `@session` without arguments sets nothing, but must not replace the function
         return cast(SessionBlock, session(None)(id))
     given = Session._make((id, team, project, profile, correlation_id, labels, metadata))
-    return SessionBlock(_SessionScope("session", given))
+    return SessionBlock(_SessionScope("session", given, checked_limits(limits)))
 
 
 @overload

@@ -69,6 +69,8 @@ class SpanScope:
                     details.wants_output = (kind, "output") in wanted
                     if details.wants_input and function is not _NO_CALL:
                         details.input = self._input(function, args, kwargs)
+                    if kind == "tool" and runtime.checks_repeats:
+                        runtime.expect_tool_call(details)
             span_kind = api.internal
             if kind == "model":
                 span_kind = api.client

@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
 from urllib.parse import unquote, urlsplit
 
+from agent_otel._model import limits as limit_names
+from agent_otel._model.limits import Limits
 from agent_otel._model.values import number
 
 T = TypeVar("T", bound=str)
@@ -204,6 +206,36 @@ def pairs(value: object) -> dict[str, str]:
     if not all(key.strip() and equals for key, equals, _ in split):
         raise ValueError("expected key=value,key=value")
     return {unquote(key.strip()): unquote(item.strip()) for key, _, item in split}
+
+
+def limits(value: object) -> Limits:
+    """`k=v,k=v` or a mapping. `none` is no limit."""
+    if isinstance(value, str) and value.strip().lower() == "none":
+        return ()
+    found = []
+    for key, given in pairs(value).items():
+        name = key.lower()
+        if name not in limit_names.NAMES:
+            hint = suggestion(name, limit_names.NAMES) or f"; expected one of {', '.join(limit_names.NAMES)}"
+            raise ValueError(f"{key[:40]!r} is no limit{hint}")
+        amount = _amount(name, given)
+        if name not in ("cost_usd", "seconds") and amount != int(amount):
+            raise ValueError(f"expected a whole number for {name}")
+        found.append((name, amount))
+    return tuple(found)
+
+
+def team_budgets(value: object) -> dict[str, float]:
+    if isinstance(value, str) and value.strip().lower() == "none":
+        return {}
+    return {team: _amount(repr(team[:40]), given) for team, given in pairs(value).items()}
+
+
+def _amount(name: str, given: str) -> float:
+    amount = number(given.replace("_", ""))
+    if amount is None or not 0 <= amount < 1e15:
+        raise ValueError(f"expected a number, 0 or more, for {name}")
+    return amount
 
 
 def headers(value: object) -> dict[str, str]:

@@ -11,6 +11,7 @@ from agent_otel._config import files
 from agent_otel._config import parsers as types
 from agent_otel._config.documents import read_mapping
 from agent_otel._config.price_file import PriceFile, price_file
+from agent_otel._model.limits import Limits
 from agent_otel._model.operation import AuditMode
 from agent_otel._runtime import log
 
@@ -49,6 +50,9 @@ class Settings:
     prices: PriceFile | None = _row(None, price_file, "A YAML or JSON file of [prices and aliases](cost.md)")
     always_on: tuple[str, ...] = _row((), types.strings, "Globs on span or entity names whose traces are always kept")
     always_error: bool = _row(True, types.boolean, "Keep the traces of errors and refusals")
+    always_above: Limits = _row(
+        (), types.limits, "A run that passes one of these keeps its trace. The keys of `LIMITS`"
+    )
     hold_max_spans: int = _row(20_000, types.whole_number(0), "Unsampled spans held in case their trace is kept")
     hold_max_bytes: int = _row(64 * 2**20, types.whole_number(0), "Their estimated size")
     hold_max_seconds: int = _row(7200, types.whole_number(1), "How long each is held")
@@ -92,6 +96,11 @@ class Settings:
     store_pool_min: int = _row(2, types.whole_number(0), "PostgreSQL connections that are kept open")
     store_pool_max: int = _row(10, types.whole_number(1), "And the most")
     control: bool = _row(False, types.boolean, "Register agents and [take signals](control.md). Turns the store on")
+    limits: Limits = _row((), types.limits, "[Limits on each run](limits.md), as `cost_usd=2,model_calls=50`")
+    team_budgets: Mapping[str, float] = _row(
+        {}, types.team_budgets, "Dollars a UTC day, as `acme=50,*=5`. Turns the store on"
+    )
+    limit_action: str = _row("stop", types.one_of("stop", "warn"), "`warn` records a limit, and raises nothing")
     cortex_url: str | None = _row(None, types.url, "Also send events to this AIngle Cortex")
     cortex_token: str | None = _row(None, types.token, "Its bearer token", secret=True)
     cortex_namespace: str | None = _row(None, types.string, "Its namespace; `agent-otel` if unset")

@@ -1,13 +1,15 @@
 """Hands signals to the agents that they are for, and records each as it is taken."""
 
-import sys
 from collections import deque
 from threading import get_ident
 
 from agent_otel._control.agents import Agent, ReceivedSignal
+from agent_otel._control.limits import is_unwinding
 from agent_otel._control.observer import AgentsObserver
 from agent_otel._model.events import Signal
-from agent_otel._model.protocols import KILL_MESSAGE, Killed, Runtime
+from agent_otel._model.limits import KILL_MESSAGE, Killed
+from agent_otel._model.operation import Operation
+from agent_otel._model.protocols import Runtime
 from agent_otel._runtime import forks
 from agent_otel._runtime.guard import guarded
 from agent_otel._runtime.lock import read_locked, run_locked
@@ -54,11 +56,16 @@ class SignalGate:
         if thread_is_shared and not any(agent.thread == get_ident() for agent in agents):
             can_wait = False
         run_locked(self._apply_signals, agents, can_wait)
-        if killed := next((agent for agent in agents if agent.is_killed), None):
-            if _is_unwinding():
-                return False
-            raise Killed(f"agent {killed.id} {KILL_MESSAGE}")
+        if _raise_if_killed(agents):
+            return False
         return can_wait and any(agent.is_paused for agent in agents)
+
+    def stop_if_killed(self, operation: Operation) -> None:
+        agent = self._observer.agent_of(operation)
+        agents = agent.lineage() if agent is not None else []
+        if any(agent.kills or agent.is_killed for agent in agents):
+            run_locked(self._apply_signals, agents, False)
+            _raise_if_killed(agents)
 
     def take_directives(self) -> list[str]:
         return read_locked(self._take_directives, self._enclosing_agents() or []) or []
@@ -106,14 +113,9 @@ class SignalGate:
         self._runtime.note_on(agent.operation, Signal(signal.type, signal.text))
 
 
-def _is_unwinding() -> bool:
-    """Whether a `Killed` is being handled. Clean-up in a `finally` may call tools, and must not be killed again."""
-    errors = [sys.exception()]
-    seen = set()
-    while errors:
-        if isinstance(error := errors.pop(), Killed):
-            return True
-        if error is not None and id(error) not in seen:
-            seen.add(id(error))
-            errors += [error.__context__, *(error.exceptions if isinstance(error, BaseExceptionGroup) else ())]
-    return False
+def _raise_if_killed(agents: list[Agent]) -> bool:
+    """True in place of raising, while the kill is being handled."""
+    killed = next((agent for agent in agents if agent.is_killed), None)
+    if killed is not None and not is_unwinding():
+        raise Killed(f"agent {killed.id} {KILL_MESSAGE}")
+    return killed is not None

@@ -60,3 +60,8 @@ def conventional_provider(provider: str) -> str:
     """A provider's name as the GenAI conventions spell it."""
     name = provider.lower()
     return _PROVIDERS.get(name, name)
+
+
+def is_made_after_its_call(span_name: str) -> bool:
+    """LiteLLM's first tracer makes these in its logging worker, which an exception would end."""
+    return span_name in ("litellm_request", "raw_gen_ai_request")

@@ -14,6 +14,7 @@ from agent_otel._compat import spans as private_spans
 from agent_otel._compat.probes import problems_with
 from agent_otel._config import extras
 from agent_otel._config.settings import Settings, log_problem, sdk_is_disabled
+from agent_otel._control.limits import LimitBrake
 from agent_otel._delivery.outbox import Outbox
 from agent_otel._export.batching import span_limits
 from agent_otel._export.queued import ExporterSender, QueuedSpans
@@ -63,7 +64,8 @@ class MeteredPipeline(Pipeline):
         meter_provider = meter_provider or get_meter_provider()
         metrics = MetricsObserver.on(meter_provider, settings)
         env = environment_of(private_metrics.resource_of(meter_provider))
-        super().__init__(settings, [metrics, *others], env, tracer)
+        self.brake = LimitBrake(settings)
+        super().__init__(settings, [metrics, *others], self.brake, env, tracer)
         metrics.before_each_collection(self.catch_up)
         self.metrics = metrics
 

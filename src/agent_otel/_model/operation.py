@@ -1,11 +1,13 @@
 """The `Operation`, into which each agent-related span is read, and the run that it belongs to."""
 
+import json
 import operator
 import os
 from collections import OrderedDict
-from dataclasses import dataclass
-from typing import Literal, NamedTuple, cast, get_args
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, cast, get_args
 
+from agent_otel._model.limits import Limits
 from agent_otel._model.session import NO_SESSION, SessionContext
 from agent_otel._model.status import Status
 from agent_otel._model.usage import Usage
@@ -37,6 +39,7 @@ class Details:
     reads: tuple[str, ...] = ()
     writes: tuple[str, ...] = ()
     audit: AuditMode | None = None
+    limits: Limits = ()
     wants_input: bool = False  # whether any observer does; otherwise it is not copied
     wants_output: bool = False
 
@@ -61,9 +64,74 @@ def duration_ms(start_ns: int, end_ns: int | None, status: Status | None) -> flo
     return (end_ns - start_ns) / 1e6
 
 
+@dataclass(slots=True, eq=False, kw_only=True)
+class Tally:
+    """What some operations have used. Unlike a counter it can be corrected, so it never waits for a twin."""
+
+    step_count: int = 0
+    model_calls: int = 0
+    tool_calls: int = 0
+    input_tokens: int = 0
+    output_tokens: int = 0
+    unpriced_calls: int = 0
+    unmetered_calls: int = 0
+    cost: float = 0
+
+    def replace(self, old: Totals, new: Totals) -> None:
+        """Correct one operation's share. Its last lines call nothing, so no signal handler can leave it half done."""
+        if old is not NOTHING:
+            new = cast(Totals, tuple(map(operator.sub, new, old)))
+        steps, model_calls, tool_calls, input_tokens, output_tokens, unpriced_calls, unmetered_calls, cost = new
+        self.step_count += steps
+        self.model_calls += model_calls
+        self.tool_calls += tool_calls
+        if input_tokens or output_tokens or unpriced_calls or unmetered_calls or cost:
+            self.input_tokens += input_tokens
+            self.output_tokens += output_tokens
+            self.unpriced_calls += unpriced_calls
+            self.unmetered_calls += unmetered_calls
+            self.cost += cost
+
+
+@dataclass(slots=True, eq=False, kw_only=True)
+class Budget(Tally):
+    """Limits, and what the operations beneath them have used so far."""
+
+    limits: Limits
+    setting: str  # where the limits were given, for a message
+    is_per_run: bool = False  # each run gets one of its own
+    only_keeps_trace: bool = False  # passing a limit stops nothing
+    start_ns: int = 0  # of its first work
+
+    repeats: int = 0  # how many times running `latest_tool` has been called
+    latest_tool: tuple[str | None, int] | None = None  # its name, and a hash of its arguments
+    open_calls: dict[tuple[str, str], set[Any]] = field(default_factory=dict)  # their spans, by kind and library
+    reached_after: dict[str, int] = field(default_factory=dict)  # by limit: the model calls by the time we saw that
+    exceeded: set[str] = field(default_factory=set)  # the limits that observers have been told of
+    stopped_by: Any = None  # the first `Excess`, where limits stop
+
+    def note_tool_call(self, operation: "Operation") -> None:
+        """One whose arguments are unknown repeats nothing."""
+        call = tool_call_key(operation.name, operation.details.input if operation.details else None)
+        if call is None:
+            self.repeats = 0
+        elif call == self.latest_tool:
+            self.repeats += 1
+        else:
+            self.repeats = 1
+        self.latest_tool = call
+
+
+def tool_call_key(name: str | None, arguments: Json) -> tuple[str | None, int] | None:
+    """What two calls of one tool with the same arguments share."""
+    if arguments is None:
+        return None
+    return name, hash(json.dumps(arguments, sort_keys=True, default=str))
+
+
 @dataclass(slots=True, eq=False)
-class Run:
-    """What the operations under one root share. Unlike a counter, its totals can be corrected, so they never wait."""
+class Run(Tally):
+    """What the operations under one root share."""
 
     id: int  # the root's
     start_ns: int
@@ -73,14 +141,6 @@ class Run:
     first_in_trace: int | None = None  # an earlier run of its trace, with which it shares an unnamed session
 
     latest_steps: OrderedDict[int, FinishedStep] | None = None  # by operation
-    step_count: int = 0
-    model_calls: int = 0
-    tool_calls: int = 0
-    input_tokens: int = 0
-    output_tokens: int = 0
-    unpriced_calls: int = 0
-    unmetered_calls: int = 0
-    cost: float = 0
 
     def note_step(self, operation: "Operation") -> None:
         """List an ended operation among the latest steps, or correct its entry. The root's end is the run's."""
@@ -105,21 +165,6 @@ class Run:
     def forget_step(self, operation: "Operation") -> None:
         if self.latest_steps is not None:
             self.latest_steps.pop(operation.id, None)
-
-    def replace(self, old: Totals, new: Totals) -> None:
-        """Correct one operation's share. Its last lines call nothing, so no signal handler can leave it half done."""
-        if old is not NOTHING:
-            new = cast(Totals, tuple(map(operator.sub, new, old)))
-        steps, model_calls, tool_calls, input_tokens, output_tokens, unpriced_calls, unmetered_calls, cost = new
-        self.step_count += steps
-        self.model_calls += model_calls
-        self.tool_calls += tool_calls
-        if input_tokens or output_tokens or unpriced_calls or unmetered_calls or cost:
-            self.input_tokens += input_tokens
-            self.output_tokens += output_tokens
-            self.unpriced_calls += unpriced_calls
-            self.unmetered_calls += unmetered_calls
-            self.cost += cost
 
 
 @dataclass(slots=True, eq=False)
@@ -148,6 +193,7 @@ class Operation:
     audit: Audit | None = None  # this and the next two only where an observer `links_to_traces`
     ancestors: tuple[str, ...] = ()  # the names of the nearest ones, outermost first
     step_above: str | None = None
+    budgets: tuple[Budget, ...] = ()  # those that it counts towards
 
     # How it ended.
     end_ns: int | None = None

@@ -1,10 +1,12 @@
 """The contracts between parts that do not import each other: observers, control, and the runtime behind the API."""
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Protocol
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from agent_otel._model.events import AgentEvent, EventContext
-from agent_otel._model.operation import KINDS, AuditMode, Details, Operation
+from agent_otel._model.limits import Limits
+from agent_otel._model.operation import KINDS, AuditMode, Budget, Details, Kind, Operation
+from agent_otel._model.values import Json
 
 if TYPE_CHECKING:
     from opentelemetry.trace import Span, Tracer
@@ -52,15 +54,6 @@ class Observer:
         """Hand on whatever is being gathered."""
 
 
-KILL_MESSAGE = "was sent a kill signal"
-
-
-class Killed(BaseException):
-    """The agent was sent a kill signal. Like a cancellation it is no `Exception`, so that it unwinds the whole run."""
-
-    __module__ = "agent_otel"
-
-
 class Gate(Protocol):
     """What the API asks of control, at each checkpoint."""
 
@@ -69,8 +62,54 @@ class Gate(Protocol):
     def must_wait(self, can_wait: bool, thread_is_shared: bool = False) -> bool:
         """Take the signals of the agents around the caller. True while one is paused. Raises `Killed`."""
 
+    def stop_if_killed(self, operation: Operation) -> None:
+        """Raise `Killed` if an agent around this operation has been sent a kill signal."""
+
     def take_directives(self) -> list[str]:
         """Those that wait for the agents around the caller."""
+
+
+class Work(NamedTuple):
+    """A span of an agent's work that is about to start."""
+
+    kind: Kind | None  # None where the span does not say yet
+    name: str | None
+    arguments: Json  # of a tool call, where they are known already
+    tenant: str | None
+    begins_run: bool
+    budgets: tuple[Budget, ...]
+    others_open: Mapping[Budget, int]  # for a model or tool call: those of its kind that are under way
+
+
+class Excess(NamedTuple):
+    """A limit that stands in the way of some work."""
+
+    budget: Budget
+    limit: str
+    allowed: float
+    used: float
+    setting: str
+
+
+class Brake(Protocol):
+    """What the pipeline asks of the limits."""
+
+    is_set: bool  # whether any setting asks for budgets
+    action: str  # `stop` or `warn`
+
+    def budgets_of_new_run(self) -> tuple[Budget, ...]: ...
+
+    def excesses(self, work: Work) -> list[Excess]:
+        """Runs under the process lock."""
+
+    def passed(self, budget: Budget) -> str | None:
+        """The name of a limit that has been passed, for a budget that only keeps its trace."""
+
+    def warn_of_blind_spots(self, budget: Budget, ended: Operation) -> None:
+        """Say once that a limit cannot see such an operation."""
+
+    def is_unwinding(self) -> bool:
+        """Whether the caller is handling a stop."""
 
 
 class Runtime(Protocol):
@@ -80,9 +119,16 @@ class Runtime(Protocol):
     settings: Any  # the `Settings`, whose layer is above this one
     wanted_content: Content
     exports_content: bool
+    checks_repeats: bool
 
     def begin(self, span: "Span", details: Details) -> None:
         """One of our own operations has started."""
+
+    def expect_limits(self, limits: Limits) -> None:
+        """The application is about to use these."""
+
+    def expect_tool_call(self, details: Details) -> None:
+        """One of our own is about to start on this thread. Called only where `checks_repeats`."""
 
     def finishing(self, span: "Span", details: Details) -> None:
         """It is about to end. Called only where `exports_content`."""

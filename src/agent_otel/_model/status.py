@@ -3,6 +3,7 @@
 from typing import Literal, get_args
 
 from agent_otel._model.control_flow import status_of_control, status_of_recorded_control
+from agent_otel._model.limits import LIMIT_MESSAGE, LimitExceeded
 
 Status = Literal["ok", "error", "refused", "cancelled", "interrupted", "abandoned"]
 STATUSES: tuple[Status, ...] = get_args(Status)
@@ -28,6 +29,8 @@ def status_of_exception(error: BaseException) -> Status:
     if isinstance(error, BaseExceptionGroup):
         statuses = [status_of_exception(member) for member in error.exceptions]
         return "error" if "error" in statuses else statuses[0]
+    if isinstance(error, LimitExceeded):
+        return "refused"
     if not isinstance(error, Exception) and type(error).__name__ in ("Cancelled", "GreenletExit", "Killed"):
         return "cancelled"
     for kind in type(error).__mro__:
@@ -38,6 +41,8 @@ def status_of_exception(error: BaseException) -> Status:
 
 def status_of_error_type(error_type: str, message: str) -> Status:
     """The same, for an exception that is known only by what a span says. The type may have its module."""
+    if without_module(error_type) == LimitExceeded.__name__ and LIMIT_MESSAGE in message:
+        return "refused"
     return _NOT_ERRORS.get(without_module(error_type)) or status_of_recorded_control(error_type, message) or "error"
 
 

@@ -71,6 +71,7 @@ class Ancestry:
             operation.session_context = record.session_context
             operation.session_id = record.session_context.session.id
         operation.details = record.details
+        operation.budgets = record.budgets
         tracked = TrackedOperation(operation, record, record.library, not record.parent_id)
         if enclosing is not None:
             _inherit(tracked, enclosing)

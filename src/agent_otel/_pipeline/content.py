@@ -16,13 +16,17 @@ def copy_content(attributes: Attributes, operation: Operation, wanted: Content) 
     for side, names in (("input", content.INPUT_KEYS), ("output", content.OUTPUT_KEYS)):
         if (operation.kind, side) not in wanted or getattr(operation.details, side, None) is not None:
             continue
-        value = next((attributes[name] for name in names if name in attributes), None)
-        if value is None:
-            continue
-        if isinstance(value, str) and len(value) <= _MAX_PARSED_LENGTH:
-            value = json_object(value) or value
-        operation.details = operation.details or Details()
-        setattr(operation.details, side, values.snapshot(value))
+        if (value := content_on(attributes, names)) is not None:
+            operation.details = operation.details or Details()
+            setattr(operation.details, side, value)
+
+
+def content_on(attributes: Attributes, names: tuple[str, ...]) -> values.Json:
+    """The value of the first of these that the span has, parsed if it is a short JSON object."""
+    value = next((attributes[name] for name in names if name in attributes), None)
+    if isinstance(value, str) and len(value) <= _MAX_PARSED_LENGTH:
+        value = json_object(value) or value
+    return values.snapshot(value)
 
 
 def export_content(span: Span, details: Details, exported: Content) -> None:

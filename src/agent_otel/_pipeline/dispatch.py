@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from agent_otel._model.events import AgentEvent, EventContext
-from agent_otel._model.operation import NOTHING, Operation
+from agent_otel._model.operation import NOTHING, Operation, Totals
 from agent_otel._model.protocols import Content, Observer
 from agent_otel._pipeline.costs import Costs
 from agent_otel._pipeline.merge import take_late_usage
@@ -47,6 +47,8 @@ class Dispatcher:
             operation.is_unmetered = operation.status == "ok"
         totals = operation.totals()
         operation.run.note_step(operation)
+        if operation.budgets:
+            _charge(tracked, totals)
         operation.run.replace(tracked.counted, totals)
         tracked.counted = totals
 
@@ -55,8 +57,17 @@ class Dispatcher:
         run = tracked.operation.run
         self.costs.waiting.pop(tracked, None)
         run.forget_step(tracked.operation)
+        _charge(tracked, NOTHING)
         run.replace(tracked.counted, NOTHING)
         tracked.counted = NOTHING
+
+    def count_apart(self, twin: TrackedOperation, kept: TrackedOperation) -> None:
+        """Keep a twin in the totals of its own run, but not in a budget that has the other too."""
+        operation = twin.operation
+        for budget in set(operation.budgets).intersection(kept.operation.budgets):
+            budget.replace(twin.counted, NOTHING)
+        operation.budgets = tuple(budget for budget in operation.budgets if budget not in kept.operation.budgets)
+        self.count(twin)
 
     def start(self, tracked: TrackedOperation) -> None:
         if tracked.stage < STARTED:
@@ -97,6 +108,7 @@ class Dispatcher:
         for tracked in self.costs.take_waiting(is_last_chance=is_last_chance):
             totals = tracked.operation.totals()
             if tracked.merged_into is None or tracked.operation.has_usage:
+                _charge(tracked, totals)
                 tracked.operation.run.replace(tracked.counted, totals)
                 tracked.counted = totals
             if tracked.stage is ENDED and tracked.operation.has_usage:
@@ -121,6 +133,15 @@ class Dispatcher:
         if tracked.operation.cost is None:
             self.costs.warn_if_unpriced(tracked.operation)
         return self._usage_known + self._cost_known
+
+
+def _charge(tracked: TrackedOperation, totals: Totals) -> None:
+    """Correct the operation's share of each of its budgets."""
+    operation = tracked.operation
+    for budget in operation.budgets:
+        if operation.kind == "tool" and tracked.counted is NOTHING and totals is not NOTHING:
+            budget.note_tool_call(operation)
+        budget.replace(tracked.counted, totals)
 
 
 def _advance(tracked: TrackedOperation, stage: Stage, hooks: Hooks) -> None:

@@ -158,6 +158,9 @@ class Operations:
         nearest = self._nearest(record)
         return nearest.tracked if nearest is not None else None
 
+    def awaits_price(self, tracked: TrackedOperation) -> bool:
+        return tracked.survivor() in self._dispatcher.costs.waiting
+
     def release_due(self, flushing: bool) -> None:
         if self.matcher is not None:
             self.matcher.release_due(flushing=flushing)

@@ -114,7 +114,7 @@ class OverlapMatcher:
         if absorbed.operation.run is kept.operation.run:
             self._dispatcher.uncount(absorbed)
         else:  # each run keeps the call that it saw, or a loop that watches its cost would never end
-            self._dispatcher.count(absorbed)
+            self._dispatcher.count_apart(absorbed, kept)
         if kept.stage is ENDED:
             for result in absorbed.results.values():
                 self._dispatcher.add_late_usage(kept, result)

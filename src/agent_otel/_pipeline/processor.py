@@ -1,5 +1,6 @@
 """The span processor: the pipeline's entrance, for the SDK and for our own API."""
 
+import functools
 import sys
 import time
 import weakref
@@ -16,9 +17,11 @@ from agent_otel._compat.spans import ending_of, is_stuck, restore_limit
 from agent_otel._config.settings import Settings
 from agent_otel._model import content, keys, values
 from agent_otel._model.events import AgentEvent
-from agent_otel._model.operation import Details, Operation
-from agent_otel._model.protocols import Observer, content_named_by
+from agent_otel._model.limits import Limits
+from agent_otel._model.operation import Budget, Details, Operation
+from agent_otel._model.protocols import Brake, Observer, content_named_by
 from agent_otel._model.session import CONTEXT_KEY, SessionContext
+from agent_otel._pipeline.admission import Admission, next_tool_call
 from agent_otel._pipeline.ancestry import Ancestry
 from agent_otel._pipeline.attribute_limit import within_limit
 from agent_otel._pipeline.content import export_content
@@ -39,6 +42,7 @@ from agent_otel._runtime.lock import read_locked, run_locked
 
 _DAY_SECONDS = 86_400
 _PRICE_WAIT_SECONDS = 3
+_LIMITS_PRICE_WAIT_SECONDS = 30
 _MAX_COLLECTED = 16  # records that wait to be forgotten, which is cheaper for several at once
 
 OpenSpans = dict[int, SpanRecord]  # by the identity of the span's context: ids repeat where `random` is seeded
@@ -54,7 +58,12 @@ class Pipeline(SpanProcessor):
     """
 
     def __init__(
-        self, settings: Settings, observers: Sequence[Observer], env: str | None = None, tracer: Tracer | None = None
+        self,
+        settings: Settings,
+        observers: Sequence[Observer],
+        brake: Brake,
+        env: str | None = None,
+        tracer: Tracer | None = None,
     ) -> None:
         self.tracer = tracer
         self.settings = settings
@@ -73,10 +82,23 @@ class Pipeline(SpanProcessor):
         self._collected: deque[SpanRecord] = deque()
         self._on_collected = self._collected.append  # a builtin, in which no signal handler can run
         self._wait_for_prices = self.wait_for_prices  # bound once, since each exported span refers to it
-        self._operations = Operations(self._ancestry, self._dispatcher, self._open)
-        self._events = Events(self._operations, self._ancestry, self._dispatcher)
+        self._brake = brake
+        self._build_parts()
+        self._admits = brake.is_set or settings.control  # if not, nothing is ever raised
+        self.checks_repeats = False
+        self._prepare_for((*settings.limits, *settings.always_above))
+        if settings.team_budgets:
+            bundled.is_ready()
+        if "cost_usd" in dict(settings.always_above):  # sampling cannot wait for a price later
+            bundled.wait(_LIMITS_PRICE_WAIT_SECONDS)
         forks.in_child_while_alive(self._reset_after_fork)
         active.install(self)
+
+    def _build_parts(self) -> None:
+        self._operations = Operations(self._ancestry, self._dispatcher, self._open)
+        self._events = Events(self._operations, self._ancestry, self._dispatcher)
+        wait_for_prices = functools.partial(self.wait_for_prices, _LIMITS_PRICE_WAIT_SECONDS)
+        self._admission = Admission(self._brake, self._operations, self._ancestry, self._events, wait_for_prices)
 
     def expect_exported_failures(self, expected: bool) -> None:
         """Whether sampling keeps the trace of each failure, so that an exemplar may lead to it."""
@@ -107,8 +129,13 @@ class Pipeline(SpanProcessor):
                     parent.has_own_children = True
                 # Skipping ended plain spans keeps a chain of them, each started by the last, from piling up.
                 record.parent = parent.parent if parent.has_ended and parent.tracked is None else parent
+            else:
+                parent = None
+            is_blank = not record.attributes
             if isinstance(session, SessionContext) and session.attributes:
                 self._enter_session(span, record, session, parent)
+            if self._admits:
+                self._admission.admit(record, parent, parent_context, is_blank)
             self._by_span_id[record.span_id] = record
             self._open[key] = record
             operations = self._operations
@@ -148,6 +175,8 @@ class Pipeline(SpanProcessor):
                 if outcome.status == "error":
                     record.failure = outcome
                 run_locked(self._operations.end, record, attributes, outcome, end_ns or record.start_ns, attempts=2)
+                if record.budgets:
+                    self._admission.span_ended(record)
             else:
                 record.has_ended = True
                 if status_code is StatusCode.ERROR or (record.parent is not None and record.parent.failure):
@@ -179,8 +208,27 @@ class Pipeline(SpanProcessor):
     def begin(self, span: AnySpan, details: Details) -> None:
         if (record := self._open.get(id(span.get_span_context()))) is not None:
             record.details = details
+            if details.limits:
+                self.expect_limits(details.limits)
+                record.budgets += (Budget(limits=details.limits, setting="limits=", start_ns=record.start_ns),)
             if self._starts_at_once:
                 run_locked(self._operations.start_if_known, record)
+
+    def expect_limits(self, limits: Limits) -> None:
+        self._admits = True
+        self._prepare_for(limits)
+
+    def _prepare_for(self, limits: Limits) -> None:
+        names = dict(limits)
+        if "cost_usd" in names:
+            bundled.is_ready()  # which begins to load the prices
+        if "repeats" in names and not self.checks_repeats:
+            self.checks_repeats = True
+            self.wanted_content |= {("tool", "input")}
+            self._dispatcher.wanted_content |= {("tool", "input")}
+
+    def expect_tool_call(self, details: Details) -> None:
+        next_tool_call.details = details
 
     def finishing(self, span: AnySpan, details: Details) -> None:
         if isinstance(span, Span):
@@ -198,8 +246,8 @@ class Pipeline(SpanProcessor):
         tracked = read_locked(self._operations.around, self._record_of(get_current_span().get_span_context()))
         return tracked.operation if tracked else None
 
-    def wait_for_prices(self) -> None:
-        if self._dispatcher.costs.waiting and bundled.wait(_PRICE_WAIT_SECONDS):
+    def wait_for_prices(self, seconds: float = _PRICE_WAIT_SECONDS) -> None:
+        if self._dispatcher.costs.waiting and bundled.wait(seconds):
             run_locked(self._dispatcher.price_waiting)
 
     def _record_of(self, context: SpanContext) -> SpanRecord | None:
@@ -296,8 +344,7 @@ class Pipeline(SpanProcessor):
                 record.tracked.open_spans.clear()
         self._open.clear()
         self._dispatcher.costs.waiting.clear()
-        self._operations = Operations(self._ancestry, self._dispatcher, self._open)
-        self._events = Events(self._operations, self._ancestry, self._dispatcher)
+        self._build_parts()
 
 
 def _may_start(record: SpanRecord) -> bool:

@@ -13,7 +13,7 @@ from agent_otel._compat.spans import add_attributes, attributes_of, basics_of, i
 from agent_otel._dialects import registry
 from agent_otel._dialects.base import Attributes, Reading, SpanView
 from agent_otel._dialects.quirks import RECORDING_REFUSED_STREAMS
-from agent_otel._model.operation import Details
+from agent_otel._model.operation import Budget, Details
 from agent_otel._model.session import NO_SESSION, SessionContext
 from agent_otel._model.values import encodable
 from agent_otel._pipeline.status import Outcome
@@ -31,20 +31,13 @@ class SpanRecord(weakref.ref[Span]):
 
     __slots__ = (
         *("context", "trace_id", "span_id", "is_sampled", "name", "library", "resource", "start_ns", "opened_at"),
-        *("attributes", "is_candidate", "details", "has_ended", "is_done", "tracked", "_latest"),
-        *(
-            "parent_id",
-            "parent",
-            "session_context",
-            "own_parent",
-            "events",
-            "failure",
-            "reading",
-            "is_in_run",
-            "has_own_children",
-        ),
-        *("has_model_beneath", "call_beneath", "wraps_call", "covers_several_calls", "handled_exception"),
+        *("attributes", "events", "is_candidate", "details", "handled_exception", "_latest"),
+        *("has_ended", "is_done", "tracked", "reading", "failure"),
+        *("parent_id", "parent", "session_context", "own_parent", "has_own_children", "is_in_run", "budgets"),
+        *("has_model_beneath", "call_beneath", "wraps_call", "covers_several_calls"),
     )
+    __hash__ = object.__hash__  # not the span's, which a weak reference cannot give once that has gone
+    __eq__ = object.__eq__
 
     def __init__(self, span: Span, _on_collected: Callable[["SpanRecord"], object]) -> None:
         self.context, parent, self.name, scope, self.resource, start_ns = basics_of(span)
@@ -71,6 +64,7 @@ class SpanRecord(weakref.ref[Span]):
         self.tracked: TrackedOperation | None = None
         self.reading: Reading | None = None  # once it has ended
         self.is_in_run = False  # a span above it is, or may turn out to be, an operation
+        self.budgets: tuple[Budget, ...] = ()
         self._latest: tuple[object, Reading | None] = (None, None)  # of the open span, with its `_version()`
 
         self.parent: SpanRecord | None = None  # the nearest ancestor that may matter

@@ -14,7 +14,7 @@ from agent_otel._dialects.base import Attributes
 from agent_otel._dialects.fields import first_text
 from agent_otel._model import content, keys, tool_results, values
 from agent_otel._model.control_flow import status_of_control
-from agent_otel._model.protocols import KILL_MESSAGE, Killed
+from agent_otel._model.limits import KILL_MESSAGE, Killed
 from agent_otel._model.stack_traces import group_members
 from agent_otel._model.status import (
     STATUSES,
@@ -99,6 +99,8 @@ def _judge(span: ReadableSpan, code: StatusCode, attributes: Attributes, passing
     if status == "error" and is_hidden:
         return _outcome_of_exception(passing)
     # Applications catch a framework's signals and carry on, so one that is merely around says nothing of the span.
+    if status == "refused":
+        return Outcome(status)
     if status in ("cancelled", "interrupted") and (is_hidden or (code is _UNSET and not status_of_control(passing))):
         return Outcome(status, is_assumed=True)
     return OK
@@ -140,7 +142,7 @@ def _outcome_of_error(span: ReadableSpan, attributes: Attributes, passing: BaseE
         if status_of_control(passing):
             if is_named or message.startswith(type(passing).__name__) or message == values.text(passing) != "":
                 return Outcome(status)
-        elif status in ("cancelled", "interrupted"):
+        elif status in ("cancelled", "interrupted", "refused"):
             return Outcome(status)
         if is_named and sole_failure(passing) is not passing:
             return _outcome_of_exception(passing)

@@ -9,12 +9,13 @@ from opentelemetry.sdk.trace import ReadableSpan
 
 from agent_otel._compat.spans import attributes_of
 from agent_otel._config.settings import Settings
+from agent_otel._model import keys
 
 EntityName = Callable[[str, str, Mapping[str, Any]], str | None]  # of a span's name, scope and attributes
 
 
 class KeepRules:
-    """The rules that keep a trace at any rate: a failure, or an always-on name.
+    """The rules that keep a trace at any rate: a failure, a limit or threshold, or an always-on name.
 
     `entity_name` and `has_failed` come from the pipeline, so that sampling and metrics agree on both.
     """
@@ -25,7 +26,8 @@ class KeepRules:
         self._entity_name = entity_name
         self._has_failed = has_failed if settings.always_error else None
         self.has_globs = bool(globs)
-        self.can_keep = bool(globs) or settings.always_error
+        has_limits = bool(settings.always_above or settings.limits or settings.team_budgets)
+        self.can_keep = bool(globs) or settings.always_error or has_limits
 
     def is_operation(self, name: str, attributes: Mapping[str, Any]) -> bool:
         return self._entity_name(name, "", attributes) is not None
@@ -41,7 +43,10 @@ class KeepRules:
     def keeps(self, span: ReadableSpan) -> bool:
         if self._has_failed is not None and self._has_failed(span):
             return True
+        attributes = attributes_of(span)
+        if keys.LIMIT in attributes or keys.KEPT_ABOVE in attributes:
+            return True
         if not self.has_globs:
             return False
         scope = span.instrumentation_scope
-        return self.matches(span.name, scope.name if scope else "", attributes_of(span))
+        return self.matches(span.name, scope.name if scope else "", attributes)
