@@ -209,7 +209,7 @@ def test_a_span_that_starts_blank_and_is_not_agent_related_loses_what_the_sdk_wo
 
 @pytest.mark.parametrize("order", [iter, reversed])
 def test_a_long_chat_is_exported_with_all_but_its_earliest_messages(exporting, order):
-    harness = exporting()
+    harness = exporting(conventions="false")
     about = {"openinference.span.kind": "LLM", "llm.model_name": "gpt-4o", "session.id": "s", "app.region": "eu"}
     answer = {"llm.output_messages.0.message.content": "yes", "llm.token_count.prompt": 1000}
     span = harness.start()
