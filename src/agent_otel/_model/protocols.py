@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 from agent_otel._model.events import AgentEvent, EventContext
 from agent_otel._model.limits import Limits
 from agent_otel._model.operation import KINDS, AuditMode, Budget, Details, Kind, Operation
+from agent_otel._model.session import SessionContext
 from agent_otel._model.values import Json
 
 if TYPE_CHECKING:
+    from opentelemetry.context import Context
     from opentelemetry.trace import Span, Tracer
 
 
@@ -141,6 +143,9 @@ class Runtime(Protocol):
 
     def current_operation(self) -> Operation | None:
         """The nearest one around the caller."""
+
+    def session_in(self, context: "Context") -> SessionContext:
+        """The session of a span that would start in this context."""
 
     def wait_for_prices(self) -> None:
         """Bring the cost of runs up to date, if it waits for the price list to load."""
