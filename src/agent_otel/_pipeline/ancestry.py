@@ -70,6 +70,8 @@ class Ancestry:
             operation.tenant = self.tenant_of(record.session_context)
             operation.session_context = record.session_context
             operation.session_id = record.session_context.session.id
+            if (accepted := record.session_context.accepted) is not None:  # an enclosing operation overrides it
+                operation.agent = operation.caller = accepted.agent
         operation.details = record.details
         operation.budgets = record.budgets
         tracked = TrackedOperation(operation, record, record.library, not record.parent_id)

@@ -14,7 +14,7 @@ from agent_otel._model import content, keys
 
 _LIST_INDEX = re.compile(r"\.(\d{1,9})(?:\.|$)")
 _ANSWER = re.compile("output|completion|choices")
-_NAMESPACES = ("gen_ai.", "llm.", "openinference.", "agent_otel.", "session.", "error.")
+_NAMESPACES = ("gen_ai.", "llm.", "openinference.", "agent_otel.", "session.", "user.id", "error.")
 
 
 def within_limit(attributes: Attributes, limit: int) -> Attributes:

@@ -6,7 +6,6 @@ import time
 import weakref
 from collections import deque
 from collections.abc import Sequence
-from typing import cast
 
 from opentelemetry.context import Context, get_current
 from opentelemetry.sdk.trace import ReadableSpan, Span, SpanProcessor
@@ -20,7 +19,7 @@ from agent_otel._model.events import AgentEvent
 from agent_otel._model.limits import Limits
 from agent_otel._model.operation import Budget, Details, Operation
 from agent_otel._model.protocols import Brake, Observer, content_named_by
-from agent_otel._model.session import CONTEXT_KEY, SessionContext
+from agent_otel._model.session import CONTEXT_KEY, NO_SESSION, SessionContext, innermost
 from agent_otel._pipeline.admission import Admission, next_tool_call
 from agent_otel._pipeline.ancestry import Ancestry
 from agent_otel._pipeline.attribute_limit import within_limit
@@ -124,6 +123,8 @@ class Pipeline(SpanProcessor):
             if parent is not None and parent.trace_id == record.trace_id:
                 session = session or parent.session_context
                 record.is_in_run = parent.is_candidate or parent.is_in_run or parent.has_markers()
+                if parent.session_context.accepted is not None:
+                    session = innermost(session, parent.session_context)
                 if parent.library == record.library:
                     record.own_parent = parent.name
                     parent.has_own_children = True
@@ -132,7 +133,7 @@ class Pipeline(SpanProcessor):
             else:
                 parent = None
             is_blank = not record.attributes
-            if isinstance(session, SessionContext) and session.attributes:
+            if isinstance(session, SessionContext) and (session.attributes or session.accepted):
                 self._enter_session(span, record, session, parent)
             if self._admits:
                 self._admission.admit(record, parent, parent_context, is_blank)
@@ -236,8 +237,7 @@ class Pipeline(SpanProcessor):
 
     def note(self, event: AgentEvent) -> None:
         context = get_current_span().get_span_context()
-        session = cast(SessionContext | None, get_current().get(CONTEXT_KEY))
-        run_locked(self._events.in_span, event, self._record_of(context), context, session)
+        run_locked(self._events.in_span, event, self._record_of(context), context, self.session_in(get_current()))
 
     def note_on(self, operation: Operation, event: AgentEvent) -> None:
         run_locked(self._events.on_operation, operation, event)
@@ -245,6 +245,10 @@ class Pipeline(SpanProcessor):
     def current_operation(self) -> Operation | None:
         tracked = read_locked(self._operations.around, self._record_of(get_current_span().get_span_context()))
         return tracked.operation if tracked else None
+
+    def session_in(self, context: Context) -> SessionContext:
+        record = self._record_of(get_current_span(context).get_span_context())
+        return innermost(context.get(CONTEXT_KEY), record.session_context if record else NO_SESSION)
 
     def wait_for_prices(self, seconds: float = _PRICE_WAIT_SECONDS) -> None:
         if self._dispatcher.costs.waiting and bundled.wait(seconds):
