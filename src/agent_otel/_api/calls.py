@@ -94,6 +94,7 @@ class _CallBlock(Block[None]):
     def __init__(self, scope: Scope, function: Function, args: Args, kwargs: Kwargs) -> None:
         super().__init__()
         self._scope = scope
+        self._may_open_session = not scope.kind
         self._call = (function, args, kwargs)
 
     def _open(self) -> "tuple[None, tuple[Context, Close] | None]":

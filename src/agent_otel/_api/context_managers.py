@@ -5,6 +5,8 @@ from types import TracebackType
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 from agent_otel._api.otel import api
+from agent_otel._model.session import CONTEXT_KEY, NO_SESSION, innermost
+from agent_otel._runtime import log
 
 if TYPE_CHECKING:
     from contextvars import Token
@@ -13,6 +15,12 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 Close = Callable[[BaseException | None], object]
+
+_LOST_SESSION = (
+    "a session() was no longer current at the end of its block, so work after a `yield` in it had no tenant. "
+    "In FastAPI, open it in a middleware, or in the endpoint around the StreamingResponse. "
+    'A dependency must be `async def`, and needs FastAPI(telemetry={"operation_spans": False})'
+)
 
 
 class Attachment:
@@ -46,12 +54,22 @@ class Attachment:
         if self.is_current():
             api().context.attach(self._previous)
 
+    def has_lost_session(self) -> bool:
+        """Whether this period opened a session, which is gone before its end. One that is hidden is not gone."""
+        before, during, now = (
+            innermost(context.get(CONTEXT_KEY), NO_SESSION).session
+            for context in (self._previous, self._context, api().context.get_current())
+        )
+        return during not in (before, now) and now in (before, NO_SESSION.session)
+
 
 _Entry = tuple[Attachment, Close]
 
 
 class Block(Generic[T]):
     """A context manager for `with` and `async with`. It may be entered again, and by many threads or tasks at once."""
+
+    _may_open_session = False
 
     def __init__(self) -> None:
         self._entries: list[_Entry] = []
@@ -90,6 +108,8 @@ class Block(Generic[T]):
         try:
             self._entries.remove(entry)
             close(error)
+            if self._may_open_session and not isinstance(error, GeneratorExit) and attachment.has_lost_session():
+                log.once.warn(_LOST_SESSION, _LOST_SESSION)
             attachment.leave(error)
         except BaseException:  # a signal handler's
             attachment.leave(error)

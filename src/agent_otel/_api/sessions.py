@@ -7,14 +7,14 @@ import time
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast, overload
 
-from agent_otel._api import otel, targets
+from agent_otel._api import otel, targets, web
 from agent_otel._api.context_managers import Block, Close
 from agent_otel._api.limits import GivenLimits, checked_limits, with_budget
 from agent_otel._api.scope import Args, Kwargs, Opened
-from agent_otel._model import keys, values
+from agent_otel._model import values
 from agent_otel._model.events import Boundary
 from agent_otel._model.limits import Limits
-from agent_otel._model.session import CONTEXT_KEY, NO_SESSION, Session, SessionContext, Turn
+from agent_otel._model.session import CONTEXT_KEY, NO_SESSION, Session, SessionContext, Turn, context_of, innermost
 from agent_otel._model.status import status_of_exception
 from agent_otel._runtime import active
 from agent_otel._runtime.guard import guarded
@@ -40,15 +40,13 @@ class _SessionScope:
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle converted values, since the caller's own might not allow it."""
         if self._of == "session":
-            return _SessionScope, (self._of, _merge(NO_SESSION.session, self._given), self._limits)
+            return _SessionScope, (self._of, _converted(self._given), self._limits)
         return _SessionScope, (self._of, values.snapshot(self._given))
 
     @guarded
     def start(self, tracer: "Tracer", outer: "Context", function: object, args: Args, kwargs: Kwargs) -> Opened:
-        contexts = otel.api().context
-        enclosing = contexts.get_value(CONTEXT_KEY, outer)
-        if not isinstance(enclosing, SessionContext):
-            enclosing = NO_SESSION
+        web.hooks.add_if_due()
+        enclosing = _enclosing(outer)
         block_id = os.urandom(8).hex()
         if self._of == "session":
             session_context = _enter_session(enclosing, self._given)
@@ -58,7 +56,7 @@ class _SessionScope:
         _note(boundary)
         if self._limits:
             outer = with_budget(outer, self._limits)
-        return [boundary], contexts.set_value(CONTEXT_KEY, session_context, outer)
+        return [boundary], otel.api().context.set_value(CONTEXT_KEY, session_context, outer)
 
     @guarded
     def finish(self, state: list[Boundary], error: BaseException | None, /) -> None:
@@ -76,6 +74,8 @@ class _SessionScope:
 
 class SessionBlock(Block[None]):
     """A session or a turn: a context manager for `with` and `async with`, and a decorator."""
+
+    _may_open_session = True
 
     def __init__(self, scope: _SessionScope) -> None:
         super().__init__()
@@ -102,15 +102,17 @@ def session(
     labels: Mapping[str, object] | None = None,
     metadata: Mapping[str, object] | None = None,
     correlation_id: str | None = None,
+    user: object = None,
     limits: GivenLimits = None,
 ) -> SessionBlock:
     """A conversation. Its values reach every span inside, and `team` is the `tenant` label of their metrics.
 
+    `user` is `user.id` on those spans, and never a label.
     A session inside another keeps what it does not set. `limits` hold for all that the block does together.
     """
     if _is_function(id):  # `@session` without arguments sets nothing, but must not replace the function
         return cast(SessionBlock, session(None)(id))
-    given = Session._make((id, team, project, profile, correlation_id, labels, metadata))
+    given = Session._make((id, team, project, profile, correlation_id, labels, metadata, user))
     return SessionBlock(_SessionScope("session", given, checked_limits(limits)))
 
 
@@ -134,49 +136,43 @@ def _note(boundary: Boundary) -> None:
         active.runtime.note(boundary)
 
 
+def _enclosing(context: "Context") -> SessionContext:
+    if active.runtime is not None and (found := active.runtime.session_in(context)).accepted is not None:
+        return found
+    return innermost(context.get(CONTEXT_KEY), NO_SESSION)
+
+
 def _enter_session(enclosing: SessionContext, given: Session) -> SessionContext:
-    merged = _merge(enclosing.session, given)
+    own = _converted(given)
+    merged = own.over(enclosing.session)
+    accepted = enclosing.accepted
+    if accepted is not None:
+        accepted = accepted._replace(local=own.over(accepted.local))
     if merged.id == enclosing.session.id:
-        return _context_of(merged, enclosing.turn)
-    return _context_of(merged, None)
+        return context_of(merged, enclosing.turn, accepted)
+    return context_of(merged, None, accepted)
 
 
 def _enter_turn(enclosing: SessionContext, turn_id: str, input: object) -> SessionContext:
     kept_input = None
     if active.runtime is not None and ("turn", "input") in active.runtime.wanted_content:
         kept_input = values.snapshot(input)
-    return _context_of(enclosing.session, Turn(turn_id, kept_input))
+    return context_of(enclosing.session, Turn(turn_id, kept_input), enclosing.accepted)
 
 
-def _merge(enclosing: Session, given: Session) -> Session:
-    """The given values, converted, over those of the enclosing session."""
+def _converted(given: Session) -> Session:
+    """The caller's values, which may be of any type, as text and JSON."""
     text = values.optional_text
-    labels = {key: values.text(value) for key, value in values.attributes(given.labels).items()}
     metadata = values.snapshot(given.metadata)
     if not isinstance(metadata, dict):
         metadata = {}
     return Session(
-        id=text(given.id) or enclosing.id,
-        team=text(given.team) or enclosing.team,
-        project=text(given.project) or enclosing.project,
-        profile=text(given.profile) or enclosing.profile,
-        correlation_id=text(given.correlation_id) or enclosing.correlation_id,
-        labels={**enclosing.labels, **labels},
-        metadata={**enclosing.metadata, **metadata},
+        id=text(given.id),
+        team=text(given.team),
+        project=text(given.project),
+        profile=text(given.profile),
+        correlation_id=text(given.correlation_id),
+        labels={key: values.text(value) for key, value in values.attributes(given.labels).items()},
+        metadata=metadata,
+        user=text(given.user),
     )
-
-
-def _context_of(session: Session, turn: Turn | None) -> SessionContext:
-    named = {
-        keys.SESSION_ID: session.id,
-        keys.TEAM: session.team,
-        keys.PROJECT: session.project,
-        keys.PROFILE: session.profile,
-        keys.CORRELATION_ID: session.correlation_id,
-    }
-    if turn is not None:
-        named[keys.TURN_ID] = turn.id
-    attributes = values.attributes(named)
-    attributes |= values.attributes(session.labels, keys.LABEL_PREFIX)
-    attributes |= values.attributes(session.metadata, keys.METADATA_PREFIX)
-    return SessionContext(session, turn, attributes)

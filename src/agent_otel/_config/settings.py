@@ -78,6 +78,11 @@ class Settings:
     project_id: str | None = _row(None, types.string, "The project, where `session()` names none")
     labels: Mapping[str, str] = _row({}, types.pairs, "Labels of every stored session, as `k=v,k=v`")
     correlation_id: str | None = _row(None, types.string, "Where `session()` gives none; otherwise the trace id")
+    propagate: str = _row(
+        "none",
+        types.one_of("none", "send", "accept", "both"),
+        "`send`, `accept` or `both`: the session [travels between services](web-services.md#across-services)",
+    )
 
     log_level: str | None = _row(
         None, types.log_level, "Turns on the [JSON log](logs.md): `INFO`, `WARNING` or `ERROR`"

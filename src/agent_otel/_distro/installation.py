@@ -14,6 +14,7 @@ from opentelemetry.sdk.metrics.export import MetricReader, PeriodicExportingMetr
 from opentelemetry.sdk.resources import Resource
 from opentelemetry.sdk.trace import Span, SpanProcessor, TracerProvider
 
+from agent_otel._api import web
 from agent_otel._compat import metrics as private_metrics
 from agent_otel._compat import providers as private_providers
 from agent_otel._config import extras
@@ -23,6 +24,7 @@ from agent_otel._distro import existing_providers
 from agent_otel._distro.assembly import MeteredPipeline, keep_rules, recording
 from agent_otel._distro.exporters import Exporters, PushReader
 from agent_otel._distro.observers import AUDIT_QUEUE, ObserverBuilder
+from agent_otel._distro.propagation import carry_sessions
 from agent_otel._distro.providers import Providers, continue_callers_trace
 from agent_otel._distro.thread_context import carry_context
 from agent_otel._runtime import forks, lock, log
@@ -94,6 +96,8 @@ class Installation:
         if extras.has_module("litellm"):  # or it writes each call onto the application's span, often after its end
             self._set_default_variable("USE_OTEL_LITELLM_REQUEST_SPAN", "true")
         self._undo.callback(carry_context())
+        self._undo.callback(carry_sessions(settings.propagate))
+        self._undo.callback(web.hooks.allow())
 
         foreign = existing_providers.sdk_provider_in(private_providers.global_provider("traces"))
         replaceable = None
