@@ -11,7 +11,6 @@ READS = "agent_otel.step.reads"
 WRITES = "agent_otel.step.writes"
 
 SESSION_ID = "session.id"
-USER_ID = "user.id"
 TEAM = "agent_otel.team"
 PROJECT = "agent_otel.project"
 PROFILE = "agent_otel.profile"
