@@ -74,7 +74,7 @@ def _with_session(
         for key in baggage.KEYS.keys() & get_all(extracted).keys():
             extracted = remove_baggage(key, extracted)
     current = get_current()
-    around = innermost((base or {}).get(CONTEXT_KEY) or current.get(CONTEXT_KEY), NO_SESSION)
+    around = innermost((base or current).get(CONTEXT_KEY) or current.get(CONTEXT_KEY), NO_SESSION)
     if claims:
         web.hooks.add_if_due()
         local = around.session
