@@ -13,6 +13,7 @@ from agent_otel._api import generators, otel
 from agent_otel._api.context_managers import Attachment
 from agent_otel._api.scope import Args, Function, Kwargs, Opened
 from agent_otel._api.wrapping import Wrapper
+from agent_otel._model import limits
 from agent_otel._model.session import CONTEXT_KEY
 from agent_otel._runtime.guard import guarded
 from agent_otel._runtime.lock import run_locked
@@ -23,16 +24,23 @@ if TYPE_CHECKING:
     from opentelemetry.trace import Tracer
 
 
+def with_session_of(origin: "Context", context: "Context | None") -> "Context":
+    """The context, with the session of another and that session's limits."""
+    carried = {key: origin[key] for key in (CONTEXT_KEY, limits.CONTEXT_KEY) if key in origin}
+    combined: Context = otel.api().context.Context({**(context or carried), **carried})
+    return combined
+
+
 class _ResumedSession:
     """The `Scope` that makes a session current again, perhaps after its block has ended."""
 
     kind = ""
 
-    def __init__(self, session_context: object) -> None:
-        self._session_context = session_context
+    def __init__(self, origin: "Context") -> None:
+        self._origin = origin
 
     def start(self, tracer: "Tracer", outer: "Context", function: object, args: Args, kwargs: Kwargs) -> Opened:
-        return None, otel.api().context.set_value(CONTEXT_KEY, self._session_context, outer)
+        return None, with_session_of(self._origin, outer)
 
     def finish(self, state: None, error: BaseException | None, /) -> None:
         pass
@@ -99,7 +107,7 @@ def _bind_body(response: Any, context: "Context") -> None:
         return
     if type(body) is not AsyncGeneratorType:
         body = _iterate(body)
-    scope = _ResumedSession(context[CONTEXT_KEY])
+    scope = _ResumedSession(context)
     response.body_iterator = generators.follow(scope, (None, context), body, is_owned=False)
 
 
@@ -110,7 +118,7 @@ async def _iterate(body: AsyncIterable[object]) -> AsyncGenerator[object, None]:
 
 @guarded
 def _bind_task(task: Any, context: "Context") -> None:
-    task.func = Wrapper(task.func, _ResumedSession(context[CONTEXT_KEY]))
+    task.func = Wrapper(task.func, _ResumedSession(context))
 
 
 def _outside_session(method: Function, /, *args: object, **kwargs: object) -> object:

@@ -82,12 +82,13 @@ def _with_session(
             local = around.accepted.local
         claimed = Session(claims.get("session"), claims.get("team"), claims.get("project"), user=claims.get("user"))
         accepted = Accepted(claims.get("agent"), local, around.attributes)
-        return set_value(CONTEXT_KEY, context_of(local.over(claimed), around.turn, accepted), extracted)
+        with_limits = web.with_session_of(base or current, extracted)
+        return set_value(CONTEXT_KEY, context_of(local.over(claimed), around.turn, accepted), with_limits)
     if around is NO_SESSION or around.accepted is not None or base is not None:
         return extracted
     # A server's instrumentor is about to replace the whole context, and a middleware outside it has opened a session.
     if not get_current_span(current).get_span_context().is_valid:
-        return set_value(CONTEXT_KEY, around, extracted)
+        return web.with_session_of(current, extracted)
     # Inside a span, it may as well be a consumer that some request has started, whose messages are not that request's.
     if type(carrier).__module__ == "starlette.datastructures":
         log.once.warn(_SESSION_AROUND_APP, _SESSION_AROUND_APP)

@@ -149,3 +149,22 @@ def test_a_propagator_that_was_fetched_earlier_carries_it_until_shutdown(run):
             print(headers["baggage"], sent(), (vars(propagator), dict(vars(Response))) == before)
     """
     assert run(source, "both", instrument=False).stdout == "agent_otel.session=chat None True\n"
+
+
+def test_a_sessions_limits_stay_with_its_request_and_its_background_task(run):
+    source = """
+        import asyncio
+        from starlette.background import BackgroundTask
+
+        def spend():
+            try:
+                call(), call()
+            except ao.LimitExceeded as error:
+                print(error.limit)
+
+        for header in ("cart=3", "agent_otel.team=acme"):
+            with ao.session("chat", limits={"tool_calls": 1}), request(header):
+                task = BackgroundTask(spend)
+            asyncio.run(task())
+    """
+    assert run(source, "accept").stdout == "tool_calls\n" * 2
