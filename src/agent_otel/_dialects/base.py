@@ -23,6 +23,7 @@ class SpanView:
     own_parent: str | None  # the name of its parent, if the same library made that
     ended: bool = False
     events: "Sequence[Event]" = ()  # once it has ended
+    has_lost_events: bool = False  # the SDK has dropped the earliest, at its limit
 
 
 @dataclass(slots=True)
@@ -62,6 +63,11 @@ class Reading:
     replaces_sibling: bool = False  # and the library never ends the request's own span
     ends_early: bool = False  # its end time is when its stream was made, which is before the request is sent
     may_be_cached: bool = False  # the library makes the same span when it answers from its own cache
+
+    first_token_ms: float | None = None  # how long a stream's first token took
+    first_token_ns: int | None = None  # or else when it came
+    may_be_unstreamed: bool = False  # the library gives that time for any call, and does not say which are streams
+    retries: int = 0  # how often the client sent the request again
 
 
 class Dialect(NamedTuple):

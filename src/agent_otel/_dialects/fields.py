@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 from urllib.parse import urlsplit
 
-from agent_otel._dialects.base import Attributes
+from agent_otel._dialects.base import Attributes, SpanView
 from agent_otel._model.values import encodable, number
 from agent_otel._pricing.tokens import token_count
 from agent_otel._runtime import health
@@ -16,6 +16,7 @@ _DECODER = json.JSONDecoder()
 _MAX_MEMBER_LENGTH = 4096
 _MAX_NAME_LENGTH = 80
 _MAX_NAME_WORDS = 6
+_DAY_MS = 86_400_000
 _UUID = re.compile(r"[_-]?[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
@@ -42,6 +43,18 @@ def first_cost(attributes: Attributes, *keys: str) -> float | None:
                 return float(cost)
             health.dropped("bad_cost")
     return None
+
+
+def milliseconds(value: object, unit_ms: int) -> float | None:
+    """A length of time, if it is plausible. Libraries write 0 for one that they did not measure."""
+    if isinstance(value, bool) or (amount := number(value)) is None or not 0 < amount < _DAY_MS / unit_ms:
+        return None
+    return amount * unit_ms
+
+
+def first_event_ns(span: SpanView, *names: str) -> int | None:
+    """The time of the span's first event with one of these names."""
+    return next((event.timestamp for event in span.events if event.name in names), None)
 
 
 def counts_in(values: Attributes, spellings: Mapping[str, str]) -> dict[str, int]:

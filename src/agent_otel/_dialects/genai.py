@@ -1,13 +1,13 @@
 """Reads spans that follow the OTel GenAI conventions, current or older. Most other dialects build on this one.
 
-Written by the official instrumentors, the Anthropic and Mistral SDKs, Pydantic AI, Strands, Google's ADK, AutoGen and
+Written by the official instrumentors, the Anthropic and Mistral SDKs, Pydantic AI, Google's ADK, AutoGen and
 Microsoft's Agent Framework.
 """
 
 from collections.abc import Mapping
 
 from agent_otel._dialects.base import Attributes, Dialect, Reading, SpanView
-from agent_otel._dialects.fields import counts_in, first_cost, first_text, host_of
+from agent_otel._dialects.fields import counts_in, first_cost, first_text, host_of, milliseconds
 from agent_otel._model import keys
 from agent_otel._model.operation import Kind
 from agent_otel._pricing.tokens import usage_from
@@ -70,7 +70,11 @@ _TIER_KEYS = tuple(
     for prefix in ("openai", "gen_ai.openai", "anthropic")
 )
 _ADDRESS_KEYS = ("server.address", "gen_ai.openai.api_base")
-_RARER_KEYS = frozenset((keys.COST, *_ADDRESS_KEYS, *_ESTIMATE_KEYS, *_TIER_KEYS))
+SERVER_FIRST_TOKEN = "gen_ai.server.time_to_first_token"  # libraries differ on its unit, so it is not read here
+_FIRST_CHUNK_KEYS = (keys.FIRST_CHUNK, "gen_ai.client.operation.time_to_first_chunk")
+_RESEND_KEYS = ("http.request.resend_count", "retry_attempts")
+_MAX_RETRIES = 1000
+_RARER_KEYS = frozenset((keys.COST, *_ADDRESS_KEYS, *_ESTIMATE_KEYS, *_TIER_KEYS, *_FIRST_CHUNK_KEYS, *_RESEND_KEYS))
 _OFFICIAL = "opentelemetry.instrumentation.genai."
 # OpenAI Agents gives this name to one call of its runner, in which one agent follows another only by a handoff.
 _DEFAULT_RUN = "invoke_workflow Agent workflow"
@@ -166,6 +170,8 @@ def describe(kind: Kind, name: str | None, attributes: Attributes, spellings: Ma
         reading.provider = first_text(attributes, keys.PROVIDER, "gen_ai.system")
         if not _RARER_KEYS.isdisjoint(attributes):
             _describe_billing(reading, attributes)
+            if kind == "model":
+                _describe_delivery(reading, attributes)
     return reading
 
 
@@ -180,9 +186,19 @@ def _describe_billing(reading: Reading, attributes: Attributes) -> None:
         reading.cost_is_estimate = True
 
 
+def _describe_delivery(reading: Reading, attributes: Attributes) -> None:
+    """How soon the answer began, and how many retries it took."""
+    for key in _FIRST_CHUNK_KEYS:
+        if key in attributes and attributes.get("gen_ai.request.stream") is not False:
+            reading.first_token_ms = reading.first_token_ms or milliseconds(attributes[key], unit_ms=1000)
+    for key in _RESEND_KEYS:
+        if key in attributes and type(count := attributes[key]) is int and 0 < count <= _MAX_RETRIES:
+            reading.retries = count
+
+
 DIALECT = Dialect(
     read,
-    scopes=(_OFFICIAL, "com.anthropic.sdk", "pydantic-ai", "strands.", "gcp.vertex.agent", "agent_framework"),
+    scopes=(_OFFICIAL, "com.anthropic.sdk", "pydantic-ai", "gcp.vertex.agent", "agent_framework"),
     markers=(keys.OPERATION, keys.TOOL_NAME, *_SIGNS_OF_A_CALL),
     rank=2,
 )

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from datetime import datetime
 from typing import Any
 
 from agent_otel._dialects import genai, langchain
@@ -55,9 +56,19 @@ def read(span: SpanView) -> Reading | None:
     if kind == "model" and name is not None:  # from its LangChain callback, which may be above its OpenAI wrapper
         reading.source = "langfuse-sdk+langchain"
         reading.stands_alone = True
+    if kind == "model" and (first_token_at := first_text(attributes, f"{_PREFIX}completion_start_time")):
+        reading.first_token_ns = _time_ns(first_token_at)
     reading.cost = _cost(json_object(attributes.get(f"{_PREFIX}cost_details")) or {})
     reading.cost_is_estimate = False
     return langchain.refine(reading, _metadata(attributes, "lc_agent_name"), _metadata(attributes, "langgraph_node"))
+
+
+def _time_ns(quoted: str) -> int | None:
+    """Of a time in ISO 8601, written as a JSON string."""
+    try:
+        return int(datetime.fromisoformat(quoted.strip('"')).timestamp() * 1e9)
+    except (ValueError, OverflowError, OSError):
+        return None
 
 
 def _metadata(attributes: Attributes, key: str) -> str | None:

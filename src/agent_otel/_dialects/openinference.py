@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from agent_otel._dialects import crewai, dspy, genai, haystack, langchain, llamaindex
 from agent_otel._dialects.base import Dialect, Reading, SpanView
-from agent_otel._dialects.fields import counts_in, first_cost, first_text, json_member, json_object
+from agent_otel._dialects.fields import counts_in, first_cost, first_event_ns, first_text, json_member, json_object
 from agent_otel._dialects.provider_usage import provider_usage
 from agent_otel._model.operation import Kind
 from agent_otel._pricing.tokens import usage_from
@@ -78,6 +78,8 @@ def _add_model(reading: Reading, span: SpanView) -> None:
         reading.name = requested
         reading.service_tier = first_text(parameters, "service_tier")
         _add_response(reading, span)
+        if span.events:
+            reading.first_token_ns = first_event_ns(span, "First Token Stream Event")
 
 
 def _add_response(reading: Reading, span: SpanView) -> None:

@@ -2,7 +2,7 @@
 
 from agent_otel._dialects import bedrock, crewai, genai
 from agent_otel._dialects.base import Dialect, Reading, SpanView
-from agent_otel._dialects.fields import counts_in, first_text
+from agent_otel._dialects.fields import counts_in, first_text, milliseconds
 from agent_otel._model.values import number
 from agent_otel._pricing.tokens import usage_from
 
@@ -23,6 +23,8 @@ def read(span: SpanView) -> Reading | None:
     if reading.kind == "model":
         _correct_usage(reading, span)
         _join_stream(reading, span)
+        if span.attributes.get("gen_ai.request.stream") is True:  # for any other call it gives the whole duration
+            reading.first_token_ms = milliseconds(span.attributes.get(genai.SERVER_FIRST_TOKEN), unit_ms=1000)
     elif span.scope.endswith(".crewai"):
         return crewai.for_openlit(reading, span)
     if reading.kind == "model" and reading.name == reading.provider:  # its stand-in for a model that it did not find
@@ -56,7 +58,7 @@ def _join_stream(reading: Reading, span: SpanView) -> None:
     if reading.tentative:
         reading.awaits_usage = True
     elif span.attributes.get("gen_ai.request.stream") is True:
-        reading.streamed_seconds = number(span.attributes.get("gen_ai.server.time_to_first_token")) or 0
+        reading.streamed_seconds = number(span.attributes.get(genai.SERVER_FIRST_TOKEN)) or 0
         reading.replaces_sibling = True
         reading.tentative = True
 

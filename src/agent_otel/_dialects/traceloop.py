@@ -2,7 +2,7 @@
 
 from agent_otel._dialects import bedrock, crewai, genai, llamaindex
 from agent_otel._dialects.base import Dialect, Reading, SpanView
-from agent_otel._dialects.fields import counts_in, first_text
+from agent_otel._dialects.fields import counts_in, first_event_ns, first_text
 from agent_otel._model import keys
 from agent_otel._model.operation import Kind
 from agent_otel._pricing.tokens import usage_from
@@ -17,6 +17,7 @@ _KINDS: dict[str, Kind] = {
 }
 _REQUEST_TYPES = ("chat", "completion", "embedding", "embeddings")
 _SPELLINGS = genai.SPELLINGS | {"llm.usage.total_tokens": "total", "llm.usage.reasoning_tokens": "reasoning"}
+_CHUNK_EVENTS = ("gen_ai.content.completion.chunk", "llm.content.completion.chunk")
 _LIBRARIES = ("openai", "anthropic", "langchain", "litellm", "llamaindex", "crewai", "bedrock", "google_generativeai")
 
 
@@ -79,6 +80,8 @@ def _read_call(span: SpanView) -> Reading | None:
     if reading.name == "unknown":
         reading.name = None
         reading.model = None
+    if span.events and not span.has_lost_events:  # it adds one for each chunk, so a long stream loses its first
+        reading.first_token_ns = first_event_ns(span, *_CHUNK_EVENTS)
     if span.scope.endswith(".bedrock"):
         bedrock.refine(reading, attributes)
     elif span.scope.endswith((".google_generativeai", ".vertexai")):  # the thinking is only in the grand total

@@ -48,6 +48,7 @@ WORKFLOW_NAME = "gen_ai.workflow.name"
 USER_ID = "user.id"
 EVALUATION_EVENT = "gen_ai.evaluation.result"
 COST = "gen_ai.usage.cost"
+FIRST_CHUNK = "gen_ai.response.time_to_first_chunk"  # in seconds
 ERROR_TYPE = "error.type"
 
 # By the field of `Usage` that each fills.
