@@ -213,6 +213,8 @@ class Operation:
     cost_is_estimate: bool = False  # `reported_cost` is a library's own arithmetic, not the provider's charge
     cost: float | None = None  # in dollars, from `Observer.cost_known` on; None where there is no price
     is_unmetered: bool = False  # a model call that succeeded with no usage and no cost; late usage takes it back
+    first_token_ms: float | None = None  # of a streamed model call, where a span tells
+    retries: int = 0  # how often the client sent a model call's request again
 
     details: Details | None = None  # released after `Observer.ended`
 

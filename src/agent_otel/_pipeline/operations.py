@@ -71,6 +71,8 @@ class Operations:
             if self._is_no_new_call(record, reading, outcome, end_ns):
                 record.is_done = True
                 return
+            if record.resends is not None:
+                reading.retries = max(reading.retries, record.resends.retries(reading.server_address))
             if outcome is ABANDONED:
                 outcome = unfinished.outcome_of_abandoned_call(record, self._ancestry.settings.error_messages)
             elif reading.ends_early and 0 < time.time_ns() - end_ns < _LONGEST_STREAM_NS:

@@ -180,7 +180,8 @@ class Pipeline(SpanProcessor):
                     self._admission.span_ended(record)
             else:
                 record.has_ended = True
-                if status_code is StatusCode.ERROR or (record.parent is not None and record.parent.failure):
+                parent = record.parent
+                if status_code is StatusCode.ERROR or (parent is not None and (parent.failure or parent.resends)):
                     note_plain_end(record, span)
             if active.exports_conventions and (record.is_in_run or record.tracked is not None):
                 setattr(span, keys.MISSING_ATTRIBUTES, MissingAttributes(record, self._wait_for_prices))

@@ -16,6 +16,7 @@ from agent_otel._dialects.quirks import RECORDING_REFUSED_STREAMS
 from agent_otel._model.operation import Budget, Details
 from agent_otel._model.session import NO_SESSION, SessionContext
 from agent_otel._model.values import encodable
+from agent_otel._pipeline.resends import Resends
 from agent_otel._pipeline.status import Outcome
 from agent_otel._pipeline.tracked import TrackedOperation
 from agent_otel._runtime.guard import report_bug
@@ -32,7 +33,7 @@ class SpanRecord(weakref.ref[Span]):
     __slots__ = (
         *("context", "trace_id", "span_id", "is_sampled", "name", "library", "resource", "start_ns", "opened_at"),
         *("attributes", "events", "is_candidate", "details", "handled_exception", "_latest"),
-        *("has_ended", "is_done", "tracked", "reading", "failure"),
+        *("has_ended", "is_done", "tracked", "reading", "failure", "resends"),
         *("parent_id", "parent", "session_context", "own_parent", "has_own_children", "is_in_run", "budgets"),
         *("has_model_beneath", "call_beneath", "wraps_call", "covers_several_calls"),
     )
@@ -58,6 +59,7 @@ class SpanRecord(weakref.ref[Span]):
             lift_limit(span)
         self.events: Iterable[Event] = live_events(span) if self.library in RECORDING_REFUSED_STREAMS else ()
         self.failure: Outcome | None = None  # its own, or that of the latest HTTP request beneath it
+        self.resends: Resends | None = None  # once an HTTP request beneath it has failed
         self.details: Details | None = None  # from our own API
         self.has_ended = False
         self.is_done = False  # all the work on its end is over, and no interruption has cut it short
@@ -89,7 +91,10 @@ class SpanRecord(weakref.ref[Span]):
         try:
             if not name.isascii() or "\0" in name:
                 name = encodable(name)
-            reading = registry.read(SpanView(name, self.library, attributes, self.own_parent, has_ended, events))
+            view = SpanView(name, self.library, attributes, self.own_parent, has_ended, events)
+            if events and (span := self()) is not None:
+                view.has_lost_events = span.dropped_events > 0
+            reading = registry.read(view)
         except Exception as error:
             report_bug(registry.read, error)
             return None
