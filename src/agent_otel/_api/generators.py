@@ -6,6 +6,7 @@ The caller gets a *follower*: an object of the same type, which drives the body 
 import contextlib
 import inspect
 import sys
+import time
 import weakref
 from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Generator
 from types import AsyncGeneratorType, CoroutineType, GeneratorType
@@ -14,6 +15,7 @@ from typing import Any
 from agent_otel._api import checkpoints, otel
 from agent_otel._api.context_managers import Attachment
 from agent_otel._api.scope import Args, Function, Kwargs, Opened, Scope
+from agent_otel._model import keys
 
 
 class _Stream:
@@ -64,6 +66,11 @@ class _Stream:
             attachment.leave(error)
             raise
         return item
+
+    def note_first_item(self) -> None:
+        """For a model call, whose state is a `Handle`: its first item is its first token."""
+        if start_ns := getattr(self.state.span, "start_time", None):
+            self.state.set_attribute(keys.FIRST_CHUNK, (time.time_ns() - start_ns) / 1e9)
 
     async def await_signals(self) -> None:
         """Wait out a pause, which the plain call that made an asynchronous body could not do."""
@@ -152,8 +159,12 @@ def _follow_generator(stream: _Stream) -> Generator[Any, Any, Any]:
     try:
         stream.mark_started()
         advance: Function = GeneratorType.send
+        awaits_token = stream.scope.kind == "model"
         while True:
             item = stream.step(advance, stream.body, argument)
+            if awaits_token:
+                awaits_token = False
+                stream.note_first_item()
             try:
                 argument = yield item
                 advance = GeneratorType.send
@@ -181,8 +192,12 @@ async def _follow_async_generator(stream: _Stream) -> AsyncGenerator[Any, Any]:
         stream.mark_started()
         await stream.await_signals()
         advance = _first_step(stream)
+        awaits_token = stream.scope.kind == "model"
         while True:
             item = await stream.async_step(advance)
+            if awaits_token:
+                awaits_token = False
+                stream.note_first_item()
             try:
                 sent = yield item
                 advance = stream.body.asend(sent)

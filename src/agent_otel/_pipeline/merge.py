@@ -18,6 +18,7 @@ _INPUT_PARTS = (
     "cache_write_1h",
 )
 _OUTPUT_PARTS = ("reasoning", "output_audio", "output_image", "web_searches")
+_SHORTEST_STREAM_MS = 10  # from the first token to the end
 
 
 def summarize(tracked: TrackedOperation) -> None:
@@ -34,6 +35,9 @@ def take_sole_span(tracked: TrackedOperation, reading: Reading, outcome: Outcome
     tracked.end_ns = end_ns
     if reading.kind == "model" or reading.usage or reading.session_id or reading.conversation_id or reading.cost:
         _take_names(tracked, reading)
+        tracked.operation.retries = reading.retries
+        if reading.first_token_ms or reading.first_token_ns:
+            tracked.operation.first_token_ms = _first_token_ms(reading, tracked.start_ns, end_ns)
     if reading.usage is not None or reading.cost or (reading.cost == 0 and outcome.status == "ok"):
         tracked.operation.usage = reading.usage
         _take_cost(tracked.operation, reading)
@@ -61,6 +65,9 @@ def _summarize_several(tracked: TrackedOperation) -> Outcome:
     readings = [result.reading for result in own]
     for reading in readings:
         _take_names(tracked, reading)
+    tracked.operation.retries = max(reading.retries for reading in readings)  # each library tells of the same ones
+    first_tokens = (_first_token_ms(result.reading, result.start_ns, result.end_ns) for result in own)
+    tracked.operation.first_token_ms = next(filter(None, first_tokens), None)
     if len(own) < len(everything):
         readings += _shared_readings_of(tracked, readings)
     usages = [reading.usage for reading in readings if reading.usage is not None]
@@ -76,6 +83,8 @@ def _summarize_several(tracked: TrackedOperation) -> Outcome:
 def absorb(kept: TrackedOperation, twin: TrackedOperation) -> None:
     """Fold into `kept` what is known of another operation that has turned out to be the same."""
     twin.merged_into = kept
+    twin.operation.retries = 0  # it may yet be ended, and these count with `kept`
+    twin.operation.first_token_ms = None
     kept.libraries |= twin.libraries
     kept.carriers = twin.carriers | kept.carriers
     kept.start_ns = min(kept.start_ns, twin.start_ns)
@@ -123,6 +132,17 @@ def _take_model(operation: Operation, reading: Reading) -> None:
     operation.provider = operation.provider or reading.provider
     operation.service_tier = operation.service_tier or reading.service_tier
     operation.server_address = operation.server_address or reading.server_address
+
+
+def _first_token_ms(reading: Reading, start_ns: int, end_ns: int) -> float | None:
+    """As one span tells it. An answer that came all at once is not taken for a stream unless the span says so."""
+    if reading.first_token_ms is not None:
+        if reading.may_be_unstreamed and (end_ns - start_ns) / 1e6 - reading.first_token_ms < _SHORTEST_STREAM_MS:
+            return None
+        return reading.first_token_ms
+    if reading.first_token_ns is not None and start_ns < reading.first_token_ns <= end_ns:
+        return (reading.first_token_ns - start_ns) / 1e6
+    return None
 
 
 def _take_cost(operation: Operation, reading: Reading) -> None:

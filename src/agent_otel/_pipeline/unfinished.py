@@ -11,6 +11,7 @@ from opentelemetry.sdk.trace import ReadableSpan
 
 from agent_otel._dialects.fields import first_text
 from agent_otel._model.status import without_module
+from agent_otel._pipeline.resends import Resends, posted_url
 from agent_otel._pipeline.span_record import SpanRecord
 from agent_otel._pipeline.status import ABANDONED, Outcome, outcome_of
 
@@ -28,6 +29,9 @@ def note_plain_end(record: SpanRecord, span: ReadableSpan) -> None:
     http_status = first_text(record.attributes, "http.response.status_code", "http.status_code")
     if http_status is not None and record.parent is not None and not record.parent.has_ended:
         record.parent.failure = Outcome("error", http_status) if outcome.status == "error" else None
+    if record.parent is not None and (url := posted_url(record.attributes)) is not None:
+        record.parent.resends = record.parent.resends or Resends()
+        record.parent.resends.note(url, record.start_ns, span.end_time or record.start_ns, outcome.status == "error")
 
 
 def outcome_of_abandoned_call(record: SpanRecord, keeps_message: bool) -> Outcome:
