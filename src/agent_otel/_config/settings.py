@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
-from agent_otel._config import files
+from agent_otel._config import files, metric_settings
 from agent_otel._config import parsers as types
 from agent_otel._config.documents import read_mapping
 from agent_otel._config.price_file import PriceFile, price_file
@@ -47,6 +47,14 @@ class Settings:
     allowed_labels: tuple[str, ...] = _row((), types.strings, "Label keys to keep although they name an id")
     blocked_labels: tuple[str, ...] = _row((), types.strings, "More label keys to drop")
     max_label_values: int = _row(200, types.whole_number(2), "Distinct values of a label before the rest are `other`")
+    metric_labels: tuple[str, ...] = _row(
+        (),
+        metric_settings.label_keys,
+        "Keys of session labels that [metrics also carry](metrics.md#add-your-own-labels)",
+    )
+    duration_buckets: tuple[float, ...] | None = _row(
+        None, metric_settings.bucket_bounds, "Bounds in milliseconds, in place of [the usual ones](metrics.md#buckets)"
+    )
     prices: PriceFile | None = _row(None, price_file, "A YAML or JSON file of [prices and aliases](cost.md)")
     always_on: tuple[str, ...] = _row((), types.strings, "Globs on span or entity names whose traces are always kept")
     always_error: bool = _row(True, types.boolean, "Keep the traces of errors and refusals")

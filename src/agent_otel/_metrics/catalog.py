@@ -10,6 +10,9 @@ from agent_otel._model.operation import Kind
 DURATION_BUCKETS = (10, 50, 100, 500, 1000, 5000, 15000, 60000, 300000, 900000, 3600000)
 TOKEN_BUCKETS = tuple(128 * 4**power for power in range(11))
 BYTE_BUCKETS = tuple(256 * 4**power for power in range(11))
+_FIRST_TOKEN_BUCKETS = (50, 100, 250, 500, 750, 1000, 1500, 2500, 5000, 10000, 20000, 60000)
+_COST_BUCKETS = (0.0001, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 100)
+_CALL_BUCKETS = (0, 1, 2, 3, 5, 8, 12, 20, 30, 50, 100, 250, 1000)
 _BUCKETS_BY_SUFFIX = {"ms": DURATION_BUCKETS, "tokens": TOKEN_BUCKETS, "bytes": BYTE_BUCKETS}
 
 
@@ -62,6 +65,17 @@ TOKENS_OUT = Metric("tokens_out", "histogram", ("model",), "Model requests, by o
 COST = Metric("model_cost_usd", "counter", ("model", "agent"), "Dollars spent")
 UNPRICED = Metric("model_unpriced_requests", "counter", ("model", "agent"), "Requests with usage and no known price")
 UNMETERED = Metric("model_unmetered_requests", "counter", ("model", "agent"), "Successful requests with no usage")
+RETRIES = Metric("model_retries", "counter", ("model", "agent"), "Times that a client sent a request again")
+FIRST_TOKEN = Metric(
+    "model_time_to_first_token_ms",
+    "histogram",
+    ("model",),
+    "Streams, by milliseconds to the first token",
+    _FIRST_TOKEN_BUCKETS,
+)
+RUN_COST = Metric("run_cost_usd", "histogram", ("kind", "name"), "Root runs, by dollars spent", _COST_BUCKETS)
+RUN_MODEL_CALLS = Metric("run_model_calls", "histogram", RUN_COST.labels, "Root runs, by model calls", _CALL_BUCKETS)
+RUN_TOOL_CALLS = Metric("run_tool_calls", "histogram", RUN_COST.labels, "Root runs, by tool calls", _CALL_BUCKETS)
 SCORES = Metric("scores_total", "counter", ("scorer", "agent", "workflow"), "Scores given")
 SCORE_VALUE = Metric("score_value", "histogram", SCORES.labels, "Scores, by value")
 FEEDBACK = Metric("feedback_total", "counter", ("feedback_type", "source", "agent", "workflow"), "Feedback received")
@@ -77,6 +91,7 @@ METRICS = (
         for metric in (family.started, family.ended, family.duration, family.errors)
     ),
     *(INPUT_TOKENS, OUTPUT_TOKENS, TOKENS_IN, TOKENS_OUT, COST, UNPRICED, UNMETERED),
+    *(RETRIES, FIRST_TOKEN, RUN_COST, RUN_MODEL_CALLS, RUN_TOOL_CALLS),
     *(SCORES, SCORE_VALUE, FEEDBACK, FEEDBACK_VALUE, REFUSALS, EVENTS, LIMITS_EXCEEDED),
 )
 

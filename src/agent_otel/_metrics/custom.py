@@ -1,9 +1,9 @@
 """The application's own counters, histograms and gauges."""
 
 import functools
-import re
 from collections.abc import Mapping
 
+from agent_otel._config.metric_settings import prometheus_spelling
 from agent_otel._metrics import catalog
 from agent_otel._metrics.instruments import Instruments
 from agent_otel._metrics.samples import HistogramSeries, NumberSeries
@@ -35,10 +35,6 @@ class _CustomMetric:
         self.table = SeriesTable(name, instruments.guard, functools.partial(NumberSeries, record))
 
 
-def _prometheus_spelling(text: str) -> str:
-    return re.sub("[^a-zA-Z0-9]+", "_", text[:200]).strip("_")
-
-
 class CustomMetrics:
     """Records the application's measurements under the same guardrails as the catalog's."""
 
@@ -64,7 +60,7 @@ class CustomMetrics:
             self._instruments.samples.add(series, measurement.value, where)
 
     def _metric(self, measurement: Measurement) -> _CustomMetric | None:
-        name = _prometheus_spelling(measurement.name).lower()
+        name = prometheus_spelling(measurement.name).lower()
         # Prometheus gives the counters `jobs` and `jobs_total` one name, so they are one metric.
         identity = name.removesuffix("_total")
         metric = self._metrics.get(identity)
@@ -86,7 +82,7 @@ class CustomMetrics:
         guard = self._instruments.guard
         labels = {}
         for given_key, given_value in given.items():
-            key = _prometheus_spelling(given_key)
+            key = prometheus_spelling(given_key)
             if not key[:1].isalpha() or key in _RESERVED_KEYS:
                 guard.reject("bad_key", given_key, "is dropped: Prometheus would refuse it")
             elif key not in metric.keys and len(metric.keys) >= _MAX_KEYS:

@@ -44,6 +44,8 @@ class EventMetrics:
     def _count(self, metric: catalog.Metric, values: tuple[str | None, ...], where: EventContext) -> Labels:
         given = zip((*metric.labels, "env", "tenant"), (*values, where.env, where.tenant), strict=True)
         labels = self._instruments.guard.labels(given, proven=False)
+        if (session_labels := self._instruments.session_labels).keys:
+            labels += session_labels.guarded(session_labels.values_in(where.session_context))
         self._instruments.counters[metric].labelled(labels).value += 1
         return labels
 
@@ -58,7 +60,8 @@ class EventMetrics:
             return
         if self._has_stock_prometheus_reader():
             # It mislabels a name that two meters use with different keys, and reads an empty value as none.
-            labels = tuple((dict.fromkeys((*metric.labels, "env", "tenant"), "") | dict(labels)).items())
+            every_key = (*metric.labels, "env", "tenant", *self._instruments.session_labels.keys)
+            labels = tuple((dict.fromkeys(every_key, "") | dict(labels)).items())
         self._instruments.samples.add(self._histogram(metric, bounds).labelled(labels), value, where)
 
     def _histogram(self, metric: catalog.Metric, bounds: Range | None) -> Histogram:

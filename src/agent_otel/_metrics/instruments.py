@@ -7,7 +7,7 @@ from opentelemetry.metrics import Meter, MeterProvider
 
 from agent_otel._config.settings import Settings
 from agent_otel._metrics import catalog
-from agent_otel._metrics.labels import LabelGuard
+from agent_otel._metrics.labels import LabelGuard, SessionLabels
 from agent_otel._metrics.samples import HistogramSeries, SampleBuffer
 from agent_otel._metrics.series import Counter, SeriesTable
 from agent_otel._model import keys
@@ -25,6 +25,8 @@ class Instruments:
         self.guard = LabelGuard(settings)
         self.samples = SampleBuffer()
         self.prefix = settings.metric_prefix
+        self.session_labels = SessionLabels(settings, self.guard)
+        self._duration_buckets = settings.duration_buckets
         self.counters: dict[catalog.Metric, Counter] = {}
         self.histograms: dict[catalog.Metric, Histogram] = {}
         for metric in catalog.METRICS:
@@ -35,6 +37,8 @@ class Instruments:
                 self.histograms[metric] = self.new_histogram(self.meter, name, metric.buckets, metric.help)
 
     def new_histogram(self, meter: Meter, name: str, buckets: tuple[float, ...] | None, help: str = "") -> Histogram:
+        if buckets is catalog.DURATION_BUCKETS:  # not a custom metric's own bounds that happen to equal them
+            buckets = self._duration_buckets or buckets
         made = meter.create_histogram(catalog.otlp_name(name), "", help, explicit_bucket_boundaries_advisory=buckets)
         return SeriesTable(name, self.guard, functools.partial(HistogramSeries, made, buckets))
 

@@ -3,8 +3,10 @@
 import re
 from collections.abc import Hashable, Iterable
 
+from agent_otel._config.metric_settings import prometheus_spelling
 from agent_otel._config.settings import Settings
 from agent_otel._model.operation import KINDS
+from agent_otel._model.session import SessionContext
 from agent_otel._redaction.redactor import Redactor
 from agent_otel._runtime import health, log
 from agent_otel._runtime.health import Labels
@@ -120,3 +122,25 @@ class LabelGuard:
         if len(value) > MAX_VALUE_LENGTH:
             self.reject("too_long", key, f"had a value of over {MAX_VALUE_LENGTH} characters, which was cut")
         return value[:MAX_VALUE_LENGTH]
+
+
+class SessionLabels:
+    """The session labels that catalog metrics also carry, by `OTEL_AGENT_METRIC_LABELS`."""
+
+    def __init__(self, settings: Settings, guard: LabelGuard) -> None:
+        self._guard = guard
+        self._defaults = {key: settings.labels.get(key) for key in settings.metric_labels}
+        self.keys = tuple(map(prometheus_spelling, self._defaults))
+
+    def values_in(self, session_context: SessionContext) -> tuple[str | None, ...]:
+        """One for each of `keys`."""
+        return tuple(map(session_context.session.labels.get, self._defaults, self._defaults.values()))
+
+    def guarded(self, values: Iterable[str | None]) -> Labels:
+        """The values are the application's own, so they are treated as a custom metric's are."""
+        guard = self._guard
+        return tuple(
+            (key, guard.admit(key, fit))
+            for key, value in zip(self.keys, values, strict=True)
+            if value and guard.allows(key) and (fit := guard.custom_value(key, value))
+        )

@@ -6,13 +6,15 @@ first finds its series, and then changes them in a last few lines that cannot be
 
 from collections import deque
 from collections.abc import Callable
+from itertools import chain
 from operator import add
 
 from agent_otel._metrics import catalog
 from agent_otel._metrics.instruments import Instruments
+from agent_otel._metrics.runs import RunMetrics, RunSeries, is_run
 from agent_otel._metrics.samples import HistogramSeries
 from agent_otel._metrics.series import Count, folded
-from agent_otel._model.operation import Kind, Operation, duration_ms
+from agent_otel._model.operation import Kind, Operation, Run, duration_ms
 from agent_otel._model.usage import Usage
 from agent_otel._runtime.guard import report_bug
 from agent_otel._runtime.health import Labels
@@ -25,7 +27,7 @@ _MAX_CACHED = 20_000
 _MAX_BACKLOG = 128
 _NO_TOKENS = tuple(Usage())
 
-_Names = tuple[str | None, str | None, str | None, str | None]  # its own, its ancestor's, the env and the tenant
+_Names = tuple[str | None, ...]  # its own, its ancestor's, the env, the tenant, and the session's labels
 
 
 class _Family:
@@ -40,12 +42,15 @@ class _Family:
         self.ended = instruments.counters[metrics.ended]
         self.errors = instruments.counters[metrics.errors]
         self.durations = instruments.histograms[metrics.duration]
+        self._session_labels = instruments.session_labels
         self._unproven: set[Labels] = set()
         self._by_names: dict[_Names, _BoundSeries] = {}
 
     def series_of(self, operation: Operation, name: str | None, has_succeeded: bool) -> "_BoundSeries":
         ancestor = getattr(operation, self.ancestor_key) if self.ancestor_key else None
-        names = (name, ancestor, operation.env, operation.tenant)
+        names: _Names = (name, ancestor, operation.env, operation.tenant)
+        if self._session_labels.keys:
+            names += self._session_labels.values_in(operation.session_context)
         series = self._by_names.get(names)
         if series is None or (has_succeeded and not series.has_succeeded):
             series = self._admit(names, has_succeeded)
@@ -55,7 +60,7 @@ class _Family:
         """Whether a running operation's labels depend on how it ends. A model can invent tools without end."""
         ancestor = getattr(operation, self.ancestor_key) if self.ancestor_key else None
         names = (operation.name, ancestor, operation.env, operation.tenant)
-        if names in self._by_names:
+        if names + self._session_labels.values_in(operation.session_context) in self._by_names:
             return False
         guard = self.instruments.guard
         if any(guard.awaits_proof(key, name) for key, name in zip(self.keys, names, strict=False) if name):
@@ -63,14 +68,21 @@ class _Family:
         has_room = len(self.ended.series) < _SERIES_OPEN_TO_NEW_NAMES
         return has_room and len(self._unproven) >= _MAX_UNPROVEN
 
+    def folded(self, labels: Labels) -> Labels:
+        """Without the session's labels, each of which would double the folded series by being there or not."""
+        return folded(tuple(label for label in labels if label[0] not in self._session_labels.keys))
+
     def _admit(self, names: _Names, has_succeeded: bool) -> "_BoundSeries":
         given = (*zip(self.keys, names, strict=False), ("env", names[2]), ("tenant", names[3]))
         labels = self.instruments.guard.labels(given, proven=has_succeeded)
+        if self._session_labels.keys:
+            given += tuple(zip(self._session_labels.keys, names[4:], strict=True))
+            labels += self._session_labels.guarded(names[4:])
         if labels not in self.started.series:
             is_junk = not has_succeeded and len(self._unproven) >= _MAX_UNPROVEN
             if is_junk or len(self.ended.series) >= _SERIES_OPEN_TO_NEW_NAMES:
                 self.ended.report_full()
-                return _BoundSeries(self, folded(labels), has_succeeded)
+                return _BoundSeries(self, self.folded(labels), has_succeeded)
             self._unproven.add(labels)
         if has_succeeded:
             self._unproven.discard(labels)
@@ -93,6 +105,8 @@ class _BoundSeries:
         self.ended: dict[str, tuple[Count, HistogramSeries]] = {}  # by status, with the duration's
         self.token_histograms: tuple[HistogramSeries, HistogramSeries] | None = None
         self.cost: Count | None = None
+        self.first_token: HistogramSeries | None = None
+        self.runs: RunSeries | None = None
 
     def bind_started(self) -> Count:
         self._family.ended.labelled((*self.labels, ("status", "error")))  # at 0, or rate() would miss the first failure
@@ -107,11 +121,26 @@ class _BoundSeries:
         return self.ended[status]
 
     def bind_token_histograms(self) -> tuple[HistogramSeries, HistogramSeries]:
-        histograms = self._family.instruments.histograms
-        labels = tuple(label for label in self.labels if label[0] != "agent")
-        tokens_in = histograms[catalog.TOKENS_IN].labelled(labels)
-        self.token_histograms = (tokens_in, histograms[catalog.TOKENS_OUT].labelled(labels))
+        self.token_histograms = (self._by_model(catalog.TOKENS_IN), self._by_model(catalog.TOKENS_OUT))
         return self.token_histograms
+
+    def bind_first_token(self) -> HistogramSeries:
+        self.first_token = self._by_model(catalog.FIRST_TOKEN)
+        return self.first_token
+
+    def bind_runs(self) -> RunSeries:
+        instruments = self._family.instruments
+        kind = self._family.keys[0]
+        given = (("kind", kind), ("name", dict(self.labels).get(kind)))
+        labels = instruments.guard.labels(given, proven=self.has_succeeded)
+        labels += tuple(label for label in self.labels if label[0] not in self._family.keys)
+        metrics = (catalog.RUN_MODEL_CALLS, catalog.RUN_TOOL_CALLS, catalog.RUN_COST)
+        self.runs = RunSeries(*(instruments.histograms[metric].labelled(labels) for metric in metrics))
+        return self.runs
+
+    def _by_model(self, metric: catalog.Metric) -> HistogramSeries:
+        labels = tuple(label for label in self.labels if label[0] != "agent")
+        return self._family.instruments.histograms[metric].labelled(labels)
 
     def with_room_for(self, status: str) -> "_BoundSeries":
         """Itself, unless the metric has no room for one more series."""
@@ -119,7 +148,7 @@ class _BoundSeries:
         if len(ended.series) < _SERIES_OPEN_TO_NEW_STATUSES or (*self.labels, ("status", status)) in ended.series:
             return self
         ended.report_full()
-        return _BoundSeries(self._family, folded(self.labels), self.has_succeeded)
+        return _BoundSeries(self._family, self._family.folded(self.labels), self.has_succeeded)
 
 
 class OperationMetrics:
@@ -143,6 +172,8 @@ class OperationMetrics:
         self._running: dict[Operation, _BoundSeries] = {}
         self._unpublished_tokens: dict[_BoundSeries, tuple[int, ...]] = {}  # the sums of each field of `Usage`
         self._input_sampled: Operation | None = None  # so that a repeated hook does not add it again
+        self._first_token_sampled: Operation | None = None
+        self._runs = RunMetrics(self._samples, self._busy_runs)
 
     @property
     def has_operations(self) -> bool:
@@ -167,6 +198,10 @@ class OperationMetrics:
         self._work_off_backlog()
         self._count_starts()
         self._count_tokens()
+        self._runs.prepare_collection()
+
+    def _busy_runs(self) -> set[Run]:
+        return {operation.run for operation in chain(self._uncounted, self._running)}
 
     def _work_off_backlog(self) -> None:
         backlog = self._backlog
@@ -198,8 +233,16 @@ class OperationMetrics:
         unmetered = None
         if operation.is_unmetered:
             unmetered = self._instruments.counters[catalog.UNMETERED].labelled(series.labels)
+        retries = None
+        if operation.retries:
+            retries = self._instruments.counters[catalog.RETRIES].labelled(series.labels)
         duration = duration_ms(operation.start_ns, operation.end_ns, status)
 
+        if operation.parent_id is None and is_run(operation):
+            self._runs.add(operation, series.runs or series.bind_runs())
+        if operation.first_token_ms is not None and self._first_token_sampled is not operation:
+            self._samples.add(series.first_token or series.bind_first_token(), operation.first_token_ms, operation)
+            self._first_token_sampled = operation
         if duration is not None:
             self._samples.add(durations, duration, operation)
         if is_uncounted:
@@ -212,6 +255,8 @@ class OperationMetrics:
             errors.value += 1
         if unmetered is not None:
             unmetered.value += 1
+        if retries is not None:
+            retries.value += operation.retries
 
     def _count_usage(self, operation: Operation) -> None:
         if (usage := operation.usage) is None:
