@@ -32,10 +32,16 @@ def handle_ticket(fails: bool) -> None:
 
 
 def slow_run() -> None:
-    """Dated back, so that the drill need not wait for it."""
+    """Its stream begins late, after two retries. Dated back, so that the drill need not wait for it."""
+    tracer = trace.get_tracer("drill")
     attributes = {"gen_ai.operation.name": "invoke_agent", "gen_ai.agent.name": "research"}
     start = time.time_ns() - 50 * 10**9
-    trace.get_tracer("drill").start_span("invoke_agent research", attributes=attributes, start_time=start).end()
+    with tracer.start_as_current_span("invoke_agent research", attributes=attributes, start_time=start):
+        stream = tracer.start_span("chat gpt-4o", start_time=start)
+        stream.set_attributes({"gen_ai.operation.name": "chat", "gen_ai.request.model": "gpt-4o"})
+        stream.set_attributes({"gen_ai.usage.input_tokens": 9000, "gen_ai.usage.output_tokens": 1500})
+        stream.set_attributes({"gen_ai.response.time_to_first_chunk": 18.0, "http.request.resend_count": 2})
+        stream.end()
 
 
 @ao.agent("stuck")

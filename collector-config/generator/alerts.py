@@ -80,6 +80,14 @@ def _runs(names: Names) -> Iterator[Rule]:
         "be as low as 15 s. The exemplars on the overview lead to slow traces.",
     )
     yield _alert(
+        "AgentFirstTokenSlow",
+        f"{names.first_token_p95} / 1000 > 10",
+        "10m",
+        f"the p95 of the first token from {{{{ $labels.model }}}} is about {_NUMBER} s",
+        "Over 5% of its streams take more than 10 s to begin. Look for retries or longer prompts on the models "
+        "dashboard. A model that reasons first may need a higher threshold.",
+    )
+    yield _alert(
         "AgentRefusalSpike",
         _spike(names.rate(catalog.REFUSALS), 300, 10),
         "2m",

@@ -79,6 +79,16 @@ def _overview(names: Names) -> Sections:
         ],
         "Agents": _operations(names, "agent"),
         "Workflows": _operations(names, "workflow"),
+        "Root runs": [
+            [
+                percentiles(title, names.raw(metric), "kind", "name", ranks=(50, 95), unit=unit)
+                for title, metric, unit in (
+                    ("Cost of a run", catalog.RUN_COST, _USD),
+                    ("Model calls in a run", catalog.RUN_MODEL_CALLS, "short"),
+                    ("Tool calls in a run", catalog.RUN_TOOL_CALLS, "short"),
+                )
+            ]
+        ],
     }
 
 
@@ -89,6 +99,7 @@ def _models(names: Names) -> Sections:
     written = names.raw(catalog.OUTPUT_TOKENS)
     reading = rate_of(read)
     writing = rate_of(written)
+    retries = names.rate(catalog.RETRIES)
     return {
         "Cost": [
             [
@@ -122,7 +133,14 @@ def _models(names: Names) -> Sections:
             ]
             for side, rate, sizes in (("Input", reading, catalog.TOKENS_IN), ("Output", writing, catalog.TOKENS_OUT))
         ],
-        "Requests": _operations(names, "model"),
+        "Requests": [
+            *_operations(names, "model"),
+            [
+                percentiles("Time to first token", names.raw(catalog.FIRST_TOKEN), "model", ranks=(50, 95)),
+                flow("Retries", retries, "model"),
+                ratio("Retries to requests", retries, names.rate(catalog.FAMILIES["model"].ended), "model"),
+            ],
+        ],
     }
 
 

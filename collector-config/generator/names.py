@@ -59,6 +59,10 @@ class Names:
         return Series(f"job:{self.prefix}_agent_duration_ms:p95_5m", ("env", "agent"))
 
     @property
+    def first_token_p95(self) -> Series:
+        return Series(f"job:{self.prefix}_model_time_to_first_token_ms:p95_5m", ("env", "model"))
+
+    @property
     def price(self) -> Series:
         return Series(f"model:{self.prefix}_price:usd_per_million_tokens", ("model", "direction", "type"))
 

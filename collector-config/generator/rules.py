@@ -30,6 +30,8 @@ def _operations(names: Names) -> Iterator[Rule]:
         yield _record(ratio, share(ended.where('status="error"'), ended, "job", *ratio.labels))
     duration = names.raw(catalog.FAMILIES["agent"].duration)
     yield _record(names.agent_p95, quantile(0.95, duration, "5m", "job", *names.agent_p95.labels))
+    first_token = names.raw(catalog.FIRST_TOKEN)
+    yield _record(names.first_token_p95, quantile(0.95, first_token, "5m", "job", *names.first_token_p95.labels))
 
 
 def _cost(names: Names, prices: list[TokenPrice]) -> Iterator[Rule]:

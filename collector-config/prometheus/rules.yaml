@@ -209,6 +209,15 @@ groups:
           unless on (job, instance) (last_over_time(target_info[1d] offset 5m) unless target_info offset 5m)
         or increase(mastra_model_unmetered_requests_total[5m])
       ) / 300
+  - record: job:mastra_model_retries:rate5m
+    expr: |-
+      sum by (job, env, tenant, model, agent) (
+        max_over_time(mastra_model_retries_total[5m])
+          unless mastra_model_retries_total offset 5m
+          unless resets(mastra_model_retries_total[5m]) > 0
+          unless on (job, instance) (last_over_time(target_info[1d] offset 5m) unless target_info offset 5m)
+        or increase(mastra_model_retries_total[5m])
+      ) / 300
   - record: job:mastra_scores:rate5m
     expr: |-
       sum by (job, env, tenant, scorer, agent, workflow) (
@@ -392,6 +401,15 @@ groups:
           unless on (job, instance) (last_over_time(target_info[1d] offset 5m) unless target_info offset 5m)
         or increase(mastra_agent_duration_ms_bucket[5m])
       )) > -Inf
+  - record: job:mastra_model_time_to_first_token_ms:p95_5m
+    expr: |-
+      histogram_quantile(0.95, sum by (job, env, model, le) (
+        max_over_time(mastra_model_time_to_first_token_ms_bucket[5m])
+          unless mastra_model_time_to_first_token_ms_bucket offset 5m
+          unless resets(mastra_model_time_to_first_token_ms_bucket[5m]) > 0
+          unless on (job, instance) (last_over_time(target_info[1d] offset 5m) unless target_info offset 5m)
+        or increase(mastra_model_time_to_first_token_ms_bucket[5m])
+      )) > -Inf
   - record: model:mastra_price:usd_per_million_tokens
     expr: vector(0.15)
     labels:
@@ -482,6 +500,16 @@ groups:
       summary: '{{ $labels.job }}: the p95 of {{ $labels.agent }} is about {{ $value | printf "%.0f" }} s'
       description: The p95 is above 30 s. It is interpolated between the bucket bounds of 15 s and 60 s, so the true value
         may be as low as 15 s. The exemplars on the overview lead to slow traces.
+  - alert: AgentFirstTokenSlow
+    expr: job:mastra_model_time_to_first_token_ms:p95_5m / 1000 > 10
+    for: 10m
+    labels:
+      severity: warning
+    annotations:
+      summary: '{{ $labels.job }}: the p95 of the first token from {{ $labels.model }} is about {{ $value | printf "%.0f"
+        }} s'
+      description: Over 5% of its streams take more than 10 s to begin. Look for retries or longer prompts on the models dashboard.
+        A model that reasons first may need a higher threshold.
   - alert: AgentRefusalSpike
     expr: |-
       sum by (job, env) (job:mastra_refusals:rate5m) * 300 >= 10

@@ -123,6 +123,8 @@ def test_panels_show_what_the_program_did(live):
     assert shown("overview", "Failed", agent="support", tenant="travel") == 0
     assert shown("overview", "Failed", agent="support", tenant="retail") > 0.3
     assert 0.3 < shown("quality", "Thumbs down", tenant="retail") < 0.7
+    assert shown("models", "Retries to requests", agent="research") == pytest.approx(2)
+    assert 10_000 < shown("models", "Time to first token") <= 20_000
 
 
 def test_the_rules_price_tokens_as_the_application_does(live):

@@ -50,6 +50,13 @@ def durations(quick, slow):
     return {f'mastra_agent_duration_ms_bucket{{agent="support",le="{le}"}}': it for le, it in bounds.items()}
 
 
+def first_tokens(quick, slow):
+    """The same of streams that begin within 10 s, and from 10 s to 20 s."""
+    below, both, _ = durations(quick, slow).values()
+    bounds = {"10000": below, "20000": both, "+Inf": both}
+    return {f'mastra_model_time_to_first_token_ms_bucket{{model="o3",le="{le}"}}': it for le, it in bounds.items()}
+
+
 def rejected(reason):
     return f'agent_otel_labels_rejected_total{{reason="{reason}",label="tool"}}'
 
@@ -86,6 +93,9 @@ CASES = {
     "slow runs": (process(durations(counter(8), counter(2))), {"AgentLatencyHigh": 5}),
     "slow from the first run ever": (process(durations(counter(), counter(0, (10, 1)))), {"AgentLatencyHigh": 15}),
     "a p95 of 22 s": (process(durations(counter(94), counter(6))), {}),
+    "6% of streams begin late": (process(first_tokens(counter(94), counter(6))), {"AgentFirstTokenSlow": 10}),
+    "4% of streams begin late": (process(first_tokens(counter(96), counter(4))), {}),
+    "one stream begins late": (process(first_tokens(counter(1), once(10))), {}),
     "the first refusals ever, at once": (process({OK: counter(9), REFUSALS: once(20, 30)}), {"AgentRefusalSpike": 22}),
     "refusals rise tenfold": (process({REFUSALS: counter(1, (30, 10))}), {"AgentRefusalSpike": 32}),
     "refusals double": (process({REFUSALS: counter(1.5, (30, 3))}), {}),
