@@ -44,6 +44,13 @@ def slow_run() -> None:
         stream.end()
 
 
+@ao.agent("looping", limits={"tool_calls": 3})
+def loop() -> None:
+    for _ in range(10):
+        with ao.tool("search"):
+            pass
+
+
 @ao.agent("stuck")
 async def hang() -> None:
     await asyncio.Event().wait()
@@ -54,6 +61,8 @@ def one_round() -> None:
         with ao.session(f"ticket-{number}", team=("retail", "travel")[number % 2]), contextlib.suppress(TimeoutError):
             handle_ticket(fails=number % 4 == 0)
     slow_run()
+    with contextlib.suppress(ao.LimitExceeded):
+        loop()
     idempotency.main()
     for number in range(210):  # more values than a label may have
         ao.counter("lookups_total").add(1, {"customer": f"customer-{number}"})
