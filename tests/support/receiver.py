@@ -44,10 +44,14 @@ def as_dict(attributes):
 
 
 class Receiver:
-    """`answer(signal, message)` gives an HTTP status, a (status, headers, body), or None to stay silent."""
+    """`answer(signal, message)` gives an HTTP status, a (status, headers, body), or None to stay silent.
 
-    def __init__(self, protocol="http/protobuf", port=0):
+    For gRPC the status may be a code's name, and the headers and body are an error's trailers and message.
+    """
+
+    def __init__(self, protocol="http/protobuf", port=0, socket_path=None):
         self.protocol = protocol
+        self.socket_path = socket_path
         self.requests, self.attempts = [], []
         self.answer = lambda signal, message: 200
         self._closing = threading.Event()
@@ -103,9 +107,10 @@ class Receiver:
 
         def handler(signal):
             def export(body, context):
-                status, _, reply = self._take(signal, None, dict(context.invocation_metadata()), body)
+                status, trailers, reply = self._take(signal, None, dict(context.invocation_metadata()), body)
                 if status != 200:
-                    context.abort(grpc.StatusCode[GRPC_CODES[status]], "refused")
+                    context.set_trailing_metadata(tuple(trailers.items()))
+                    context.abort(grpc.StatusCode[GRPC_CODES.get(status, status)], reply.decode() or "refused")
                 return reply
 
             service = f"opentelemetry.proto.collector.{GRPC_SERVICES[signal]}"
@@ -115,6 +120,8 @@ class Receiver:
 
         server = grpc.server(ThreadPoolExecutor(8), [handler(signal) for signal in MESSAGES])
         port = server.add_insecure_port(f"127.0.0.1:{port}")
+        if self.socket_path:
+            server.add_insecure_port(f"unix:{self.socket_path}")
         server.start()
         self._stop = lambda: server.stop(0).wait()
         return port

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
-from agent_otel._config import files, metric_settings
+from agent_otel._config import files, metric_settings, otlp
 from agent_otel._config import parsers as types
 from agent_otel._config.documents import read_mapping
 from agent_otel._config.price_file import PriceFile, price_file
@@ -122,15 +122,17 @@ class Settings:
     )
 
     service_name: str | None = _row(None, types.string, "The resource's `service.name`", "OTEL_SERVICE_NAME")
-    endpoint: str | None = _row(None, types.url, "Where traces and metrics go", "OTEL_EXPORTER_OTLP_ENDPOINT")
+    endpoint: str | None = _row(None, otlp.endpoint, "Where traces and metrics go", "OTEL_EXPORTER_OTLP_ENDPOINT")
     protocol: str | None = _row(
         None, types.one_of("grpc", "http/protobuf"), "`grpc` or `http/protobuf`", "OTEL_EXPORTER_OTLP_PROTOCOL"
     )
-    headers: Mapping[str, str] = _row({}, types.headers, "Sent with each export", "OTEL_EXPORTER_OTLP_HEADERS", True)
+    headers: Mapping[str, str] = _row({}, otlp.headers, "Sent with each export", "OTEL_EXPORTER_OTLP_HEADERS", True)
     insecure: bool | None = _row(None, types.boolean, "gRPC without TLS", "OTEL_EXPORTER_OTLP_INSECURE")
 
     # Where each value that is not a default came from.
     sources: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    # The settings for which a value was given that is not valid.
+    invalid: frozenset[str] = frozenset()
 
 
 TABLE = {
@@ -152,8 +154,12 @@ def raise_problem(problem: str) -> None:
 
 
 def log_problem(problem: str) -> None:
-    if log.once.is_first(problem):
-        log.say(logging.ERROR, f"{problem}{'' if problem.endswith('?') else '.'} The default applies.")
+    """A problem that ends in a full stop has said what follows from it."""
+    if not log.once.is_first(problem):
+        return
+    if not problem.endswith("."):
+        problem += f"{'' if problem.endswith('?') else '.'} The default applies."
+    log.say(logging.ERROR, problem)
 
 
 def load(arguments: Mapping[str, object] | None = None, on_problem: OnProblem = log_problem) -> Settings:
@@ -164,6 +170,7 @@ def load(arguments: Mapping[str, object] | None = None, on_problem: OnProblem = 
     path, from_file = _read_file(arguments.get("config"), on_problem)
     values: dict[str, Any] = {}
     sources: dict[str, str] = {}
+    invalid: set[str] = set()
     for row in TABLE.values():
         candidates = (
             ("argument", row.name, arguments.get(row.name)),
@@ -181,13 +188,16 @@ def load(arguments: Mapping[str, object] | None = None, on_problem: OnProblem = 
             except ValueError as error:
                 may_hold_secret = (
                     row.secret
-                    or row.parse in (types.url, types.database, types.path)
+                    or row.parse in (types.url, otlp.endpoint, types.database, types.path)
                     or not isinstance(raw, str | int | os.PathLike)
                 )
                 if not may_hold_secret:
                     spelling += f"={str(raw)!r}"
                 on_problem(f"{spelling} is not valid: {error}")
-                continue
+                invalid.add(row.name)
+                if not isinstance(error, otlp.PartlyValid):
+                    continue
+                value = error.usable
             # Only labels come here twice. They merge, and there the file wins.
             if row.name in values and source == "file":
                 value = {**values[row.name], **value}
@@ -195,7 +205,7 @@ def load(arguments: Mapping[str, object] | None = None, on_problem: OnProblem = 
                 value = {**value, **values[row.name]}
             values[row.name] = value
             sources[row.name] = ", ".join(filter(None, (sources.get(row.name), source)))
-    return Settings(**values, sources=sources)
+    return Settings(**values, sources=sources, invalid=frozenset(invalid))
 
 
 def _read_file(argument: object, on_problem: OnProblem) -> tuple[str, dict[str, Any]]:

@@ -25,7 +25,7 @@ class Retry(Failure):
 
 
 class Refused(Failure):
-    """A permanent failure: drop the batch. If the destination took a part of it, `count` is how many it refused."""
+    """A permanent failure: drop the batch. `count` is how much was refused, where that is not one for each item."""
 
     def __init__(self, cause: str, count: int | None = None) -> None:
         super().__init__(cause)
@@ -68,15 +68,18 @@ class DestinationState:
         is_refusal = isinstance(failure, Refused)
         health.count(health.EXPORTS, destination=self._name, outcome="refused" if is_refusal else "retry")
         health.set_level(health.DESTINATION_UP, 0, destination=self._name)
+        # A receiver that refuses every other batch must not fill the log.
+        is_new_refusal = is_refusal and time.monotonic() - self._latest_refusal >= _QUIET_SECONDS
         if self.cause is None:
-            # A receiver that refuses every other batch must not fill the log.
-            self._failure_was_logged = not is_refusal or time.monotonic() - self._latest_refusal >= _QUIET_SECONDS
+            self._failure_was_logged = not is_refusal or is_new_refusal
             if self._failure_was_logged:
                 if is_refusal:
                     outcome = "What it refuses is dropped"
                 else:
                     outcome = "They wait, and are tried again"
                 self._report("failed", f"{self._name} do not reach {self._where}: {failure}. {outcome}", str(failure))
+        elif is_new_refusal:  # the last line said that they wait
+            log.warn(f"{self._name} are refused by {self._where}: {failure}. What it refuses is dropped")
         if is_refusal:
             self._latest_refusal = time.monotonic()
         self.cause = str(failure)

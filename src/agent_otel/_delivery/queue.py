@@ -232,10 +232,10 @@ class DeliveryQueue(Generic[T]):
             self._bytes -= size
             self._drop([item], "queue_full")
 
-    def _drop(self, items: list[T], reason: str) -> None:
+    def _drop(self, items: list[T], reason: str, count: int | None = None) -> None:
         if reason != "unsupported":  # that has had its own warning, and does not make a flush fail
             self._losses += 1
-        health.dropped(f"{self.name}_{reason}", len(items))
+        health.dropped(f"{self.name}_{reason}", count or len(items))
         self._sender.dropped(items)
 
     def _work(self) -> None:
@@ -303,7 +303,10 @@ class DeliveryQueue(Generic[T]):
         elif not isinstance(failure, TooLarge):
             self.state.failed(failure)
         elif length == 1:
-            self.state.failed(Refused("one is too large for it"))
+            cause = "one is too large for it"
+            if str(failure):
+                cause += f" ({failure})"
+            self.state.failed(Refused(cause))
 
     def _finish_batch(self, batch: list[T], failure: Failure | None) -> None:
         """Act on the result of a send: put the batch back to be retried or split, or else let it go."""
@@ -327,7 +330,8 @@ class DeliveryQueue(Generic[T]):
             self._batch_bytes = min(self._batch_bytes * 1.1 + 1, self._limits.batch_bytes)
             if failure is not None:
                 reason = {TooLarge: "too_large", Unsupported: "unsupported"}.get(type(failure), "refused")
-                self._drop(batch[: getattr(failure, "count", None)], reason)
+                count = getattr(failure, "count", None)
+                self._drop(batch[:count], reason, count)
             return
         self._waiting.extendleft(reversed(entries))
         self._bytes += size

@@ -12,11 +12,13 @@ from opentelemetry.sdk.resources import Resource
 from opentelemetry.sdk.trace import SpanProcessor
 
 from agent_otel._compat.metrics import preferences_of
+from agent_otel._compat.providers import global_provider
+from agent_otel._config import otlp, plugins
 from agent_otel._config import parsers as types
-from agent_otel._config import plugins
 from agent_otel._config.settings import OnProblem, Settings, standard_variable
 from agent_otel._delivery.outbox import Outbox
 from agent_otel._delivery.queue import Sender
+from agent_otel._distro.providers import scope_configurator
 from agent_otel._export import batching
 from agent_otel._export.destinations import SIGNALS, Signal, destinations
 from agent_otel._export.queued import ExporterSender, QueuedLogs, QueuedMetrics, QueuedSpans
@@ -66,7 +68,7 @@ class Exporters:
         self._span_limits = batching.span_limits(settings, on_problem)
         self._log_limits = batching.log_limits(settings, on_problem)
         self._interval = batching.metric_interval_millis(on_problem)
-        collection_millis = standard_variable("OTEL_METRIC_EXPORT_TIMEOUT", types.whole_number(0), on_problem)
+        collection_millis = standard_variable("OTEL_METRIC_EXPORT_TIMEOUT", otlp.millis, on_problem)
         self._collection_millis = collection_millis or _DEFAULT_COLLECTION_MILLIS
         self._preferences = batching.otlp_metric_preferences(on_problem)
         port = standard_variable("OTEL_EXPORTER_PROMETHEUS_PORT", types.port, on_problem)
@@ -75,6 +77,7 @@ class Exporters:
             (host, 9464 if port is None else port) if "prometheus" in self.destinations["metrics"].others else None
         )
         self._scrubber = Scrubber(settings)
+        self._configure_loggers = scope_configurator("logger", on_problem)
 
     def span_processors(self, outbox: Outbox, is_final: Callable[[], bool]) -> list[SpanProcessor]:
         """`is_final` is whether no processor comes after ours. Another package's exporter is given the span itself."""
@@ -83,6 +86,8 @@ class Exporters:
         return processors + [QueuedSpans(outbox, it, self._span_limits, is_final) for it in self._otlp("traces")]
 
     def log_processors(self, outbox: Outbox) -> list[QueuedLogs]:
+        """For the global logger provider, which also gets its configurator here."""
+        self._configure_loggers(global_provider("logs"))
         others = [ExporterSender(exporter, self._scrubber.log) for exporter in self._others("logs")]
         return [QueuedLogs(outbox, sender, self._log_limits) for sender in (*others, *self._otlp("logs"))]
 

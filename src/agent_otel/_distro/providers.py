@@ -1,7 +1,7 @@
 """Builds the SDK's providers, and the context that they start in, from the standard variables."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from opentelemetry import context, trace
@@ -11,6 +11,7 @@ from opentelemetry.sdk.resources import Resource
 from opentelemetry.sdk.trace import SpanLimits, TracerProvider
 from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
+from agent_otel._compat import scopes
 from agent_otel._config import plugins
 from agent_otel._config.settings import OnProblem, Settings
 from agent_otel._distro.assembly import recording
@@ -36,12 +37,24 @@ class Providers:
         self._limits = plugins.checked("a span limit", on_problem, SpanLimits) or _default_limits()
         self._ids = plugins.checked("OTEL_PYTHON_ID_GENERATOR", on_problem, _id_generator) or UniqueIds()
         self._exemplar_filter = exemplar_filter(on_problem)
+        self._configure_tracers = scope_configurator("tracer", on_problem)
+        self._configure_meters = scope_configurator("meter", on_problem)
 
     def tracer_provider(self) -> TracerProvider:
-        return TracerProvider(self.sampler, self.resource, False, id_generator=self._ids, span_limits=self._limits)
+        provider = TracerProvider(self.sampler, self.resource, False, id_generator=self._ids, span_limits=self._limits)
+        self._configure_tracers(provider)
+        return provider
 
     def meter_provider(self, readers: Sequence[MetricReader], resource: Resource) -> MeterProvider:
-        return MeterProvider(readers, resource, self._exemplar_filter, shutdown_on_exit=False)
+        provider = MeterProvider(readers, resource, self._exemplar_filter, shutdown_on_exit=False)
+        self._configure_meters(provider)
+        return provider
+
+
+def scope_configurator(kind: scopes.Kind, on_problem: OnProblem) -> Callable[[Any], None]:
+    """A function that applies `OTEL_PYTHON_TRACER_CONFIGURATOR`, or its like, to a provider."""
+    configure = plugins.checked(scopes.configurator_variable(kind), on_problem, scopes.named_configurator, kind)
+    return configure or (lambda _provider: None)
 
 
 def _with_own_instance_id(resource: Resource) -> Resource:

@@ -1,6 +1,6 @@
 """Reads the standard variables that tune batching and metric export."""
 
-import os
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +8,7 @@ from opentelemetry.sdk import metrics
 from opentelemetry.sdk.metrics.export import AggregationTemporality
 from opentelemetry.sdk.metrics.view import ExponentialBucketHistogramAggregation
 
-from agent_otel._config import parsers
+from agent_otel._config import otlp, parsers
 from agent_otel._config.settings import OnProblem, Settings, standard_variable
 from agent_otel._delivery.queue import Limits
 
@@ -29,18 +29,16 @@ def log_limits(settings: Settings, on_problem: OnProblem) -> Limits:
     return _batch_limits("OTEL_BLRP", 1000, settings, on_problem)
 
 
-def _batch_limits(prefix: str, delay_millis: int, settings: Settings, on_problem: OnProblem) -> Limits:
-    def read(suffix: str, default: int, minimum: int = 1) -> int:
-        value = standard_variable(f"{prefix}_{suffix}", parsers.whole_number(minimum), on_problem)
-        if value is None:
-            return default
-        return value
+def _batch_limits(prefix: str, delay_millis: float, settings: Settings, on_problem: OnProblem) -> Limits:
+    def read(suffix: str, default: int) -> int:
+        return standard_variable(f"{prefix}_{suffix}", parsers.whole_number(1), on_problem) or default
 
     items = read("MAX_QUEUE_SIZE", 5000)
     batch_items = min(read("MAX_EXPORT_BATCH_SIZE", 512), items)
     batch_bytes = min(_BATCH_BYTES, settings.queue_max_bytes // 2)
-    delay_seconds = read("SCHEDULE_DELAY", delay_millis, minimum=0) / 1000
-    return Limits(items, settings.queue_max_bytes, batch_items, batch_bytes, delay_seconds)
+    if (chosen := standard_variable(f"{prefix}_SCHEDULE_DELAY", otlp.millis, on_problem)) is not None:
+        delay_millis = chosen
+    return Limits(items, settings.queue_max_bytes, batch_items, batch_bytes, delay_millis / 1000)
 
 
 def metric_limits(settings: Settings) -> Limits:
@@ -48,9 +46,16 @@ def metric_limits(settings: Settings) -> Limits:
 
 
 def metric_interval_millis(on_problem: OnProblem) -> float:
-    if os.environ.get("OTEL_METRIC_EXPORT_INTERVAL", "").strip().lower() in ("inf", "infinity"):
-        return float("inf")
-    return standard_variable("OTEL_METRIC_EXPORT_INTERVAL", parsers.whole_number(1), on_problem) or 60_000
+    return standard_variable("OTEL_METRIC_EXPORT_INTERVAL", _interval, on_problem) or 60_000
+
+
+def _interval(value: object) -> float:
+    millis = otlp.millis(value)
+    if millis < 1:
+        raise ValueError("expected milliseconds, 1 or more")
+    if millis == otlp.FOREVER_MILLIS:
+        return math.inf
+    return millis
 
 
 def otlp_metric_preferences(on_problem: OnProblem) -> tuple[dict[Any, Any], dict[Any, Any]]:

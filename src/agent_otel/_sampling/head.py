@@ -13,6 +13,8 @@ from agent_otel._model.values import number
 from agent_otel._runtime import forks
 from agent_otel._sampling.threshold import ThresholdSampler
 
+_FOLLOWS_CALLER = "remoteParentSampled:AlwaysOnSampler,remoteParentNotSampled:AlwaysOffSampler"
+
 _random = random.Random()
 forks.in_every_child(_random.seed)
 
@@ -58,6 +60,15 @@ def by_threshold(sampler: sampling.Sampler) -> sampling.Sampler:
     if isinstance(sampler, sampling.ParentBased):
         return with_root(sampler, by_threshold)
     return sampler
+
+
+def follows_caller(sampler: sampling.Sampler) -> bool:
+    """Whether it repeats a remote parent's decision. Its description is the one public account of its parts."""
+    return _FOLLOWS_CALLER in str(sampler.get_description())
+
+
+def samples_everything(sampler: sampling.Sampler) -> bool:
+    return sampler.get_description() == sampling.ALWAYS_ON.get_description()
 
 
 def _rate(argument: str | None, on_problem: OnProblem) -> float:

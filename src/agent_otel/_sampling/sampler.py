@@ -10,9 +10,9 @@ from opentelemetry.util.types import Attributes
 from agent_otel._compat.providers import follows_local_parent
 from agent_otel._runtime import health, threads
 from agent_otel._runtime.guard import guarded, report_bug
-from agent_otel._sampling.head import by_threshold
+from agent_otel._sampling.head import by_threshold, follows_caller, samples_everything
 from agent_otel._sampling.rules import KeepRules
-from agent_otel._sampling.threshold import EVERY_TRACE, threshold_of, with_threshold
+from agent_otel._sampling.threshold import EVERY_TRACE, consistent_threshold, threshold_of, with_threshold
 
 _SAMPLE = Decision.RECORD_AND_SAMPLE
 _RECORD = Decision.RECORD_ONLY
@@ -25,6 +25,8 @@ class RecordingSampler(Sampler):
         self._head = by_threshold(head)
         self._rules = rules
         self._follows_local_parent = follows_local_parent(head)
+        self._follows_caller = follows_caller(head)
+        self._samples_everything = samples_everything(head)
 
     def should_sample(
         self,
@@ -51,6 +53,8 @@ class RecordingSampler(Sampler):
                     return SamplingResult(_SAMPLE, attributes, parent.trace_state)
                 return SamplingResult(_SAMPLE, attributes, with_threshold(parent.trace_state, EVERY_TRACE))
             result = self._head.should_sample(parent_context, trace_id, name, kind, attributes, links)
+            if parent.is_remote and result.trace_state is parent.trace_state:
+                result = self._with_true_threshold(result, trace_id)
         except Exception as error:
             report_bug(self._head.should_sample, error)
             result = DEFAULT_ON.should_sample(parent_context, trace_id, name, kind, attributes, links)
@@ -61,6 +65,20 @@ class RecordingSampler(Sampler):
         if result.decision is Decision.DROP:
             return SamplingResult(_RECORD, attributes, result.trace_state)
         return SamplingResult(result.decision, attributes, result.trace_state)
+
+    def _with_true_threshold(self, result: SamplingResult, trace_id: int) -> SamplingResult:
+        """For a result that passes the caller's state on. Its threshold holds only if the caller's decision did."""
+        state = result.trace_state
+        if not state or "th:" not in state.get("ot", ""):
+            return result
+        threshold = None
+        if self._samples_everything:
+            threshold = EVERY_TRACE
+        elif self._follows_caller and result.decision is _SAMPLE:
+            threshold = consistent_threshold(state, trace_id)
+        if threshold is not None and threshold == threshold_of(state):
+            return result
+        return SamplingResult(result.decision, result.attributes, with_threshold(state, threshold))
 
     def _is_always_on(self, parent: SpanContext, is_local: bool, name: str, attributes: Attributes) -> bool:
         if is_local:  # a sampler that is not parent-based would otherwise decide again beneath an always-on root

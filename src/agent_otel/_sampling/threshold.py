@@ -24,6 +24,24 @@ def threshold_of(state: TraceState | None) -> str | None:
     return found[1] if found else None
 
 
+def consistent_threshold(state: TraceState | None, trace_id: int) -> str | None:
+    """The state's threshold, unless the trace does not reach it, and so cannot have been sampled by it."""
+    threshold = threshold_of(state)
+    if threshold is None or _randomness(state, trace_id) < _value_of(threshold):
+        return None
+    return threshold
+
+
+def _randomness(state: TraceState | None, trace_id: int) -> int:
+    if state and (given := _RANDOMNESS.search(state.get("ot", ""))):
+        return int(given[1], 16)
+    return trace_id % _SCALE
+
+
+def _value_of(threshold: str) -> int:
+    return int(threshold.ljust(14, "0"), 16)
+
+
 def with_threshold(state: TraceState | None, threshold: str | None) -> TraceState | None:
     """The state with that threshold, or with none. Other vendors' entries and the other `ot` fields stay."""
     if not state:
@@ -46,7 +64,7 @@ def _only_threshold(threshold: str) -> TraceState:
 @functools.lru_cache(maxsize=64)
 def sample_rate(threshold: str) -> int | None:
     """The N of 1 in N, where it is whole. Other SDKs round a threshold to four digits or so."""
-    value = int(threshold.ljust(14, "0"), 16)
+    value = _value_of(threshold)
     rate = round(_SCALE / (_SCALE - value))
     precision = 16 ** (14 - min(max(len(threshold), 4), 10))
     return rate if abs(_SCALE - _SCALE // rate - value) <= precision else None
@@ -71,12 +89,7 @@ class ThresholdSampler(Sampler):
         trace_state: TraceState | None = None,
     ) -> SamplingResult:
         state = get_current_span(parent_context).get_span_context().trace_state
-        given = _RANDOMNESS.search(state.get("ot", "")) if state else None
-        if given:
-            randomness = int(given[1], 16)
-        else:
-            randomness = trace_id % _SCALE
-        if randomness >= self._value:
+        if _randomness(state, trace_id) >= self._value:
             return SamplingResult(Decision.RECORD_AND_SAMPLE, attributes, with_threshold(state, self._threshold))
         return SamplingResult(Decision.DROP, None, with_threshold(state, None))
 

@@ -89,8 +89,53 @@ def test_the_threshold_rule_and_its_weight(sampled, rate, threshold, sample_rate
 
 def test_another_services_rounded_threshold_gives_the_weight(sampled):
     harness = sampled(0)
-    harness.start(None, remote(state="ot=th:fd70a")).end()
+    harness.start(None, remote(2**56 - 1, state="ot=th:fd70a")).end()
     assert weight(harness.exported()[0]) == ("th:fd70a", 100)
+
+
+class EveryRequest(sampling.Sampler):
+    def should_sample(self, parent_context, trace_id, name, kind=None, attributes=None, *rest):
+        state = trace.get_current_span(parent_context).get_span_context().trace_state
+        return sampling.SamplingResult(sampling.Decision.RECORD_AND_SAMPLE, attributes, state)
+
+    def get_description(self):
+        return "EveryRequest"
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        sampling.DEFAULT_ON,
+        sampling.ALWAYS_ON,
+        sampling.TraceIdRatioBased(0.5),
+        sampling.ParentBasedTraceIdRatio(0.5),
+        sampling.ParentBased(ALWAYS_OFF, remote_parent_not_sampled=sampling.ALWAYS_ON),
+        EveryRequest(),
+    ],
+)
+def test_behind_a_caller_that_samples_the_weights_sum_to_the_requests(sampled, head):
+    harness = sampled(head=head)
+    for sixteenth in range(16):
+        caller = ("01", "ot=th:c") if sixteenth >= 12 else ("00", "")
+        request = harness.start(None, remote(sixteenth << 52, *caller))
+        harness.start(None, request).end()
+        request.end()
+    assert sum(span.attributes.get("SampleRate", 1) for span in harness.exported()) == 32
+
+
+@pytest.mark.parametrize(
+    ("randomness", "flags", "given", "passed_on"),
+    [
+        (1, "01", "th:c", None),
+        (2**56 - 1, "00", "th:c", None),
+        (2**56 - 1, "01", "th:C;x:1", "x:1"),
+        (2**56 - 1, "01", f"th:c;rv:{'0' * 14}", f"rv:{'0' * 14}"),
+        (1, "01", f"th:c;rv:{'f' * 14}", f"th:c;rv:{'f' * 14}"),
+    ],
+)
+def test_a_threshold_that_cannot_be_true_is_not_passed_on(sampled, randomness, flags, given, passed_on):
+    state = sampled().start(None, remote(randomness, flags, f"ot={given},vendor=1")).context.trace_state
+    assert (state.get("ot"), state["vendor"]) == (passed_on, "1")
 
 
 @pytest.mark.parametrize("wins_lottery", [True, False])

@@ -1,15 +1,20 @@
 """OTLP over HTTP."""
 
+import contextlib
 import gzip
 import zlib
+from collections.abc import Callable
 
 import requests
+from google.protobuf.message import DecodeError
+from google.rpc.status_pb2 import Status
 
-from agent_otel._config import plugins
-from agent_otel._delivery.failures import NotFound
+from agent_otel._delivery.failures import NotFound, Refused, Retry, TooLarge
 from agent_otel._delivery.http import HttpClient
+from agent_otel._delivery.quoting import reason_in
 from agent_otel._export.destinations import OtlpTarget
-from agent_otel._export.otlp.responses import not_found
+from agent_otel._export.otlp.credentials import check_files, provider_of
+from agent_otel._export.otlp.responses import USER_AGENT, not_found, says_too_large
 
 _COMPRESSION_LEVEL = 6
 
@@ -19,14 +24,19 @@ class HttpTransport:
 
     def __init__(self, target: OtlpTarget) -> None:
         self._target = target
-        headers = {"content-type": "application/x-protobuf"}
+        headers = {"content-type": "application/x-protobuf", "user-agent": USER_AGENT}
         if target.compression:
             headers["content-encoding"] = target.compression
+        new_session: Callable[[], requests.Session] = requests.Session
+        if target.credential_provider:
+            new_session = provider_of(target.credential_provider, requests.Session)
         self._client = HttpClient(
             {**headers, **target.headers},
             target.timeout_seconds,
-            self._new_session,
-            verify=target.certificate or True,
+            new_session,
+            _reason,
+            target.redactor,
+            verify=target.certificate,
             cert=_client_certificate(target),
         )
 
@@ -40,15 +50,23 @@ class HttpTransport:
             return self._client.request(target.url, payload)
         except NotFound as failure:
             raise not_found(target, str(failure)) from None
+        except (Refused, Retry) as failure:
+            if says_too_large(str(failure)):  # sent again as it is, it would hold up all the rest for ever
+                raise TooLarge(str(failure)) from None
+            if isinstance(failure, Retry) and not target.insecure:
+                check_files(target)  # a bad one is the better explanation
+            raise
 
     def close(self) -> None:
         self._client.close()
 
-    def _new_session(self) -> requests.Session:
-        new_session = requests.Session
-        if provider := self._target.credential_provider:
-            new_session = plugins.load("opentelemetry_otlp_credential_provider", provider)
-        return new_session()
+
+def _reason(body: bytes) -> str:
+    """The specification has a receiver answer with a `Status`. A proxy before it answers with anything."""
+    with contextlib.suppress(DecodeError):
+        if body[:1] in (b"\x08", b"\x12"):  # the tag of its code or of its message
+            return str(Status.FromString(body).message)
+    return reason_in(body)
 
 
 def _client_certificate(target: OtlpTarget) -> tuple[str, str] | str | None:

@@ -1,5 +1,6 @@
 """Sends batches as OTLP."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ from opentelemetry.exporter.otlp.proto.common.metrics_encoder import encode_metr
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceResponse
 
 from agent_otel._compat.providers import log_encoder
-from agent_otel._delivery.failures import Refused, TooLarge
+from agent_otel._delivery.failures import Refused, TooLarge, Unsupported
 from agent_otel._delivery.queue import Sender
 from agent_otel._export.destinations import OtlpTarget
 from agent_otel._export.otlp.responses import quotable
@@ -18,10 +19,11 @@ from agent_otel._export.otlp.truncation import cut_to_fit
 from agent_otel._export.plain_spans import PlainSpan
 from agent_otel._export.scrubbing import Scrubber
 from agent_otel._export.shortening import Shortener
-from agent_otel._runtime import health
+from agent_otel._runtime import health, log
 
 MAX_REQUEST_BYTES = 4 * 2**20 - 1024  # what a gRPC receiver takes by default
 _SMALLEST_CUT_BYTES = 16_384
+_MAX_WARNINGS = 10
 
 
 def _encoder(signal: str, scrubber: Scrubber) -> Callable[[Sequence[Any]], bytes]:
@@ -51,11 +53,27 @@ class OtlpSender(Sender[Any]):
         self._scrubber = scrubber
         self._encode = _encoder(target.signal, scrubber)
         self._transport = transport_for(target)
+        self._warnings: set[str] = set()
 
     def send(self, batch: list[Any]) -> None:
-        if len(batch) == 1 and self._target.signal != "metrics":
-            return self._send_one(batch[0])
-        self._post(self._encode(batch), MAX_REQUEST_BYTES)
+        try:
+            if len(batch) == 1 and self._target.signal != "metrics":
+                self._send_one(batch[0])
+            else:
+                self._post(self._encode(batch), MAX_REQUEST_BYTES)
+        except Unsupported:
+            raise
+        except Refused as refusal:
+            sent = self._count(batch)
+            refusal.count = min(refusal.count or sent, sent)
+            raise
+
+    def _count(self, batch: list[Any]) -> int:
+        """How many spans, log records or data points it holds, which is what a receiver counts."""
+        if self._target.signal != "metrics":
+            return len(batch)
+        scopes = (scope for data in batch for resource in data.resource_metrics for scope in resource.scope_metrics)
+        return sum(len(metric.data.data_points) for scope in scopes for metric in scope.metrics)
 
     def _send_one(self, item: Any) -> None:
         """Send a span or a log record, cut to half the size each time that the receiver finds it too large."""
@@ -97,7 +115,7 @@ class OtlpSender(Sender[Any]):
         self._transport.close()
 
     def _check_response(self, body: bytes) -> None:
-        """Raise `Refused` if the response reports a partial success."""
+        """Raise `Refused` if the response reports a partial success, and log a warning that it carries."""
         try:
             partial = ExportTraceServiceResponse.FromString(body).partial_success  # the same fields for each signal
         except DecodeError:
@@ -105,3 +123,8 @@ class OtlpSender(Sender[Any]):
         if partial.rejected_spans > 0:
             cause = f"it rejected {partial.rejected_spans}: {quotable(partial.error_message, self._target)}"
             raise Refused(cause, partial.rejected_spans)
+        if partial.error_message and len(self._warnings) < _MAX_WARNINGS:
+            warning = quotable(partial.error_message, self._target)
+            if (kind := re.sub(r"\w*\d\w*", "", warning)) not in self._warnings:  # whatever its counts and ids
+                self._warnings.add(kind)
+                log.warn(f"{self.where} took all {self._target.signal}, with a warning: {warning}")

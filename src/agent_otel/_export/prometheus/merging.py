@@ -2,8 +2,7 @@
 
 from collections.abc import Mapping
 
-from agent_otel._export.prometheus.families import Buckets, Family
-from agent_otel._runtime.health import Labels
+from agent_otel._export.prometheus.families import Buckets, Family, newest, with_label
 
 Families = dict[str, Family]
 FirstBounds = dict[str, list[float]]  # by histogram: the bounds that get no label of their own
@@ -17,16 +16,17 @@ def add_worker(total: Families, families: Mapping[str, Family], first_bounds: Fi
     for name, family in families.items():
         if family.type == "gauge" and worker is None:
             continue
-        merged = total.setdefault(name, Family(family.type, family.help))
+        merged = total.setdefault(name, Family(family.type, family.help, unit=family.unit))
         if merged.type != family.type:
             continue
+        merged.exemplars = newest(merged.exemplars, family.exemplars)
         for labels, value in family.series.items():
             if family.type == "gauge":
-                labels = _with(labels, "worker", worker or "")
+                labels = with_label(labels, "worker", worker or "")
             elif isinstance(value, Buckets):
                 owner = f"{name} {dict(labels).get('otel_scope_name', '')}"
                 if value.bounds != first_bounds.setdefault(owner, value.bounds):
-                    labels = _with(labels, "bounds", ",".join(map(str, value.bounds)))
+                    labels = with_label(labels, "bounds", ",".join(map(str, value.bounds)))
             merged.add(labels, value)
 
 
@@ -42,8 +42,4 @@ def end_what_was_running(families: Families) -> None:
                     running[entity] -= count
             for entity, count in running.items():
                 if count > 0:
-                    ended.add(_with(entity, "status", "abandoned"), count)
-
-
-def _with(labels: Labels, key: str, value: str) -> Labels:
-    return tuple(sorted((dict(labels) | {key: value}).items()))
+                    ended.add(with_label(entity, "status", "abandoned"), count)

@@ -13,7 +13,7 @@ from prometheus_client import REGISTRY, Metric, start_http_server
 from prometheus_client.registry import Collector
 
 from agent_otel._compat.measurements import after_each_measurement
-from agent_otel._export.prometheus.families import families_of
+from agent_otel._export.prometheus.families import families_of, keep_exemplars
 from agent_otel._export.prometheus.merging import Families
 from agent_otel._export.prometheus.pacing import Pacer
 from agent_otel._export.prometheus.rendering import render
@@ -126,7 +126,9 @@ class PrometheusReader(MetricReader):
             log.once.warn("workers", f"a scrape may miss other workers, as their shared folder failed: {error}")
 
     def _receive_metrics(self, metrics_data: MetricsData, timeout_millis: float = 10_000, **kwargs: object) -> None:
-        self._families = families_of(self._scrub(metrics_data))
+        families = families_of(self._scrub(metrics_data))
+        keep_exemplars(self._families, families)
+        self._families = families
 
     def force_flush(self, timeout_millis: float = 10_000) -> bool:
         self._publish()

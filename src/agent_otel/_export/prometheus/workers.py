@@ -143,7 +143,13 @@ def _to_json(families: Families) -> dict[str, Any]:
         return value
 
     return {
-        name: (family.type, family.help, [(labels, plain(value)) for labels, value in family.series.items()])
+        name: (
+            family.type,
+            family.help,
+            [(labels, plain(value)) for labels, value in family.series.items()],
+            family.unit,
+            list(family.exemplars.items()),
+        )
         for name, family in families.items()
     }
 
@@ -155,7 +161,9 @@ def _from_json(stored: dict[str, Any]) -> Families:
         bounds, counts, total, exemplars = value
         return Buckets(bounds, counts, total, {int(index): tuple(exemplar) for index, exemplar in exemplars.items()})
 
-    return {
-        name: Family(kind, help, {tuple(map(tuple, labels)): typed(value) for labels, value in series})
-        for name, (kind, help, series) in stored.items()
-    }
+    def family(kind: Any, help: str, series: Any, unit: str = "", exemplars: Any = ()) -> Family:
+        """A worker of an earlier release writes only the first three."""
+        values = {tuple(map(tuple, labels)): typed(value) for labels, value in series}
+        return Family(kind, help, values, unit, {tuple(map(tuple, labels)): tuple(it) for labels, it in exemplars})
+
+    return {name: family(*fields) for name, fields in stored.items()}
