@@ -26,7 +26,9 @@ def add_worker(total: Families, families: Mapping[str, Family], first_bounds: Fi
             elif isinstance(value, Buckets):
                 owner = f"{name} {dict(labels).get('otel_scope_name', '')}"
                 if value.bounds != first_bounds.setdefault(owner, value.bounds):
-                    labels = with_label(labels, "bounds", ",".join(map(str, value.bounds)))
+                    bounds = ",".join(map(str, value.bounds))
+                    if ("bounds", bounds) not in labels:  # the dead workers' sum has it already
+                        labels = with_label(labels, "bounds", bounds)
             merged.add(labels, value)
 
 
