@@ -46,7 +46,7 @@ def as_dict(attributes):
 class Receiver:
     """`answer(signal, message)` gives an HTTP status, a (status, headers, body), or None to stay silent.
 
-    For gRPC the status may be a code's name, and the headers and body are an error's trailers and message.
+    For gRPC the status may be a code's name, and the headers and body are an error's binary trailers and message.
     """
 
     def __init__(self, protocol="http/protobuf", port=0, socket_path=None):
@@ -109,7 +109,7 @@ class Receiver:
             def export(body, context):
                 status, trailers, reply = self._take(signal, None, dict(context.invocation_metadata()), body)
                 if status != 200:
-                    context.set_trailing_metadata(tuple(trailers.items()))
+                    context.set_trailing_metadata([it for it in trailers.items() if it[0].endswith("-bin")])
                     context.abort(grpc.StatusCode[GRPC_CODES.get(status, status)], reply.decode() or "refused")
                 return reply
 
