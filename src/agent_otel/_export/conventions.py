@@ -17,7 +17,7 @@ def completed(attributes: Mapping[str, Any], missing: Missing | None) -> Mapping
     if missing is None:
         return attributes
     try:
-        return {**attributes, **missing(attributes)}
+        return {**attributes, **missing(attributes), **attributes}  # its own come first, and win
     except Exception as error:
         report_bug(completed, error)
         return attributes

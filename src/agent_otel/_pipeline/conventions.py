@@ -1,6 +1,7 @@
 """Works out which GenAI attributes a span lacks, so that a backend's agent views understand any library's spans.
 
-The work is done as the span is exported. By then its call has a price, and its twins are known.
+In general the work is done as the span is exported. By then its call has a price, and its twins are known. Where nothing
+is left to learn it is done at once, since a queue of spans that each keep their operation alive is costly to collect.
 
 A backend counts calls, and sums usage and cost, over all spans. So each of those three is added to one span of an
 operation at most, and to none if another of its spans already has it.
@@ -41,7 +42,7 @@ def note_what_it_has(tracked: TrackedOperation, record: SpanRecord, attributes: 
 
 
 class MissingAttributes:
-    """Goes with an ended span to its exporters, which call it for what to add."""
+    """Goes with an ended span to its exporters, which call it for what to add where the span has no such key."""
 
     __slots__ = ("_record", "_wait_for_prices")
 
@@ -70,9 +71,21 @@ class MissingAttributes:
             added[keys.ERROR_TYPE] = record.failure.error_type or _UNKNOWN_TYPE
         if around is record and record.reading is not None:
             self._add_own(added, tracked, record.reading, attributes)
-        for key in added.keys() & attributes.keys():
-            del added[key]
         return added
+
+    def settled(self) -> "MissingAttributes | _SettledAttributes":
+        """Its answer, if that can no longer change; or else itself. For a span that can have no twin."""
+        record = self._record
+        tracked = record.tracked
+        if tracked is None or tracked.run_root is None or tracked.stage is not ENDED:
+            return self
+        operation = tracked.operation
+        if tracked.carriers.get(keys.OPERATION) != record.span_id:
+            return self
+        is_priced_here = operation.cost is not None and tracked.carriers.get(_INPUT_TOKENS) == record.span_id
+        if operation.kind == "model" and not is_priced_here:
+            return self
+        return _SettledAttributes(self(record.attributes), None if operation.session_id else operation.run)
 
     def _add_own(self, added: dict[str, Any], tracked: TrackedOperation, reading: Reading, has: Attributes) -> None:
         operation = tracked.operation
@@ -95,6 +108,24 @@ class MissingAttributes:
             _add_usage(added, tracked, span_id, has)
         if is_complete and is_root:
             _add_totals(added, operation.run)
+
+
+class _SettledAttributes:
+    """What a span lacks, worked out as it ended. Only a later span of its run may still name its conversation."""
+
+    __slots__ = ("_added", "_run")
+
+    def __init__(self, added: dict[str, Any], run: Run | None) -> None:
+        self._added = added
+        self._run = run
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
+
+    def __call__(self, _attributes: Attributes) -> dict[str, Any]:
+        if self._run is not None and self._run.session_id:
+            return {**self._added, keys.CONVERSATION_ID: self._run.session_id}
+        return self._added
 
 
 def _add_model(added: dict[str, Any], operation: Operation, reading: Reading) -> None:

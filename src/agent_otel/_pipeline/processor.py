@@ -184,7 +184,9 @@ class Pipeline(SpanProcessor):
                 if status_code is StatusCode.ERROR or (parent is not None and (parent.failure or parent.resends)):
                     note_plain_end(record, span)
             if active.exports_conventions and (record.is_in_run or record.tracked is not None):
-                setattr(span, keys.MISSING_ATTRIBUTES, MissingAttributes(record, self._wait_for_prices))
+                missing = MissingAttributes(record, self._wait_for_prices)
+                may_settle = record.is_sampled and self._operations.matcher is None
+                setattr(span, keys.MISSING_ATTRIBUTES, missing.settled() if may_settle else missing)
             self._open.pop(key, None)  # last, so that a span that we fail on is abandoned, not lost
         except Exception as error:
             report_bug(self.on_end, error)
