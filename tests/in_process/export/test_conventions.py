@@ -93,3 +93,27 @@ def test_another_processor_can_still_copy_the_span(exporting):
     harness.provider.add_span_processor(Copying())
     harness.start(genai("tool", "t")).end()
     assert dict(copies[0].attributes) == genai("tool", "t")
+
+
+NAMED_LATE = """
+    from opentelemetry import trace
+    import agent_otel as ao
+
+    for named in (None, "chat"):
+        with ao.agent("support"):
+            with ao.tool("first"):
+                pass
+            with ao.tool("second"):
+                trace.get_current_span().set_attributes({"gen_ai.conversation.id": named} if named else {})
+"""
+
+
+def test_a_conversation_that_is_named_late_reaches_the_spans_that_still_wait(in_process, receiver):
+    in_process.run(NAMED_LATE, **receiver.variables)
+    ids = [span.attributes["gen_ai.conversation.id"] for span in receiver.spans]
+    assert ids == [receiver.spans[2].raw.span_id.hex()] * 3 + ["chat"] * 3
+
+
+def test_a_runs_id_is_masked_if_its_key_is_named_a_secret(in_process, receiver):
+    in_process.run(NAMED_LATE, OTEL_AGENT_REDACT_KEYS="gen_ai.conversation.id", **receiver.variables)
+    assert {span.attributes["gen_ai.conversation.id"] for span in receiver.spans} == {"[REDACTED]"}

@@ -5,6 +5,7 @@ are joined, so each such piece is scrubbed and encoded once, by the official cod
 is copied twice on its way into the request: to encode it, and to join the pieces.
 """
 
+import re
 import struct
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -35,6 +36,9 @@ _RESOURCE_SPANS = _KEY = _STRING_VALUE = 0x0A
 _SCOPE_SPANS = _SPANS = _VALUE = 0x12
 _ATTRIBUTES = 0x4A
 _pack_double = struct.Struct("<d").pack
+# A run's id is new for each run, and has no shape of a secret. So one stands for all when they are scrubbed.
+_SOME_ID = "0123456789abcdef"
+_is_run_id = re.compile(r"[0-9a-f]{16}").fullmatch
 _OUR_AMOUNTS = {
     key: Span(attributes=[KeyValue(key=key, value=AnyValue(double_value=1))]).SerializeToString()[:-8]
     for key in (keys.COST, f"{keys.RUN_PREFIX}cost_usd")
@@ -103,7 +107,7 @@ class SpanEncoder:
         header = ""
         if state is not DEFAULT_TRACE_STATE and state:
             header = state.to_header()
-        outline_key = (name, kind, status_code, parent and parent.is_remote, header)
+        outline_key = (name, id(kind), id(status_code), parent and parent.is_remote, header)  # an enum is slow to hash
         try:
             parent_id = b""
             if parent:
@@ -143,6 +147,9 @@ class SpanEncoder:
     def _attribute(self, key: str, value: Any) -> bytes:
         if type(value) is float and key in _OUR_AMOUNTS:  # seldom the same twice, and never a secret
             return _OUR_AMOUNTS[key] + _pack_double(value)
+        if key == keys.CONVERSATION_ID and type(value) is str and value != _SOME_ID and _is_run_id(value):
+            like = self._pieces.get((key, _SOME_ID, str)) or self._attribute(key, _SOME_ID)
+            return self._remember((key, value, str), 0, like.replace(_SOME_ID.encode(), value.encode()))
         length = len(key)
         if type(value) is str:
             length += len(value)
