@@ -29,9 +29,14 @@ exporters:
         # A sampler's own queue would be lost with it. From the queue below, spans are routed afresh.
         sending_queue: {enabled: false}
         retry_on_failure: {enabled: false}
-    retry_on_failure: &retry
+    retry_on_failure:
       enabled: true
       max_elapsed_time: 0s  # never give up: the queue's size is the only limit
+      # The defaults of other exporters. This one has none, and would retry without a pause.
+      initial_interval: 5s
+      max_interval: 30s
+      multiplier: 1.5
+      randomization_factor: 0.5
     sending_queue: &queue
       enabled: true
       storage: file_storage
@@ -45,8 +50,12 @@ exporters:
     headers:
       Authorization: ${env:LOKI_AUTHORIZATION:-none}
       X-Scope-OrgID: ${env:ORG_ID:-anonymous}
-    retry_on_failure: *retry
-    sending_queue: *queue
+    retry_on_failure: &retry
+      enabled: true
+      max_elapsed_time: 0s
+    sending_queue:
+      <<: *queue
+      num_consumers: 1  # in order: Loki rejects what is over an hour behind its stream, as part of a backlog would be
   otlp_http/prometheus:
     endpoint: ${env:PROMETHEUS_URL:-http://prometheus:9090/api/v1/otlp}
     headers:

@@ -37,7 +37,9 @@ exporters:
       Authorization: ${env:LOKI_AUTHORIZATION:-none}
       X-Scope-OrgID: ${env:ORG_ID:-anonymous}
     retry_on_failure: *retry
-    sending_queue: *queue
+    sending_queue:
+      <<: *queue
+      num_consumers: 1  # in order: Loki rejects what is over an hour behind its stream, as part of a backlog would be
   otlp_http/prometheus:
     endpoint: ${env:PROMETHEUS_URL:-http://prometheus:9090/api/v1/otlp}
     headers:
