@@ -4,6 +4,9 @@ global:
 
 rule_files: [rules.yaml]
 
+otlp:
+  promote_scope_metadata: true  # or two ranges of one score would share a series, and one would be lost
+
 storage:
   tsdb:
     out_of_order_time_window: 6h  # for what the Collector's queue held through an outage
