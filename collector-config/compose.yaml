@@ -3,7 +3,7 @@ name: agent-otel
 
 services:
   collector:
-    image: otel/opentelemetry-collector-contrib:0.159.0
+    image: otel/opentelemetry-collector-contrib:0.165.0
     command: [--config=/etc/otelcol/config.yaml]
     environment:
       LISTEN_HOST: 0.0.0.0  # of the container; the host's ports are on loopback
@@ -42,7 +42,7 @@ services:
     restart: unless-stopped
 
   prometheus:
-    image: prom/prometheus:v3.14.0
+    image: prom/prometheus:v3.16.0
     command:
       - --config.file=/etc/prometheus/prometheus.yaml
       - --storage.tsdb.path=/prometheus

@@ -1,4 +1,4 @@
-"""Structure and cross-references of the files whose real programs do not run here."""
+"""Structure and cross-references of the files in `collector-config`. `servers/collector` runs what it can."""
 
 import re
 from urllib.parse import urlsplit
@@ -14,12 +14,7 @@ from support.processes import ROOT
 HOME = ROOT / "collector-config"
 MANUAL = (ROOT / "docs" / "collector.md").read_text()
 VARIABLE = re.compile(r"\$\{env:(\w+)(?::-([^}]*))?\}")
-COMPONENTS = {
-    "receivers": {"otlp"},
-    "processors": {"memory_limiter", "tail_sampling"},
-    "exporters": {"otlp_http", "otlp_grpc", "load_balancing"},
-    "extensions": {"file_storage", "health_check"},
-}
+COMPONENTS = ("receivers", "processors", "exporters", "extensions")
 
 
 def load(path, **environment):
@@ -29,6 +24,7 @@ def load(path, **environment):
 
 
 COLLECTORS = {path.stem: load(path) for path in sorted((HOME / "collector").glob("*.yaml"))}
+MANIFEST = load("builder.yaml")
 COMPOSE = load("compose.yaml")
 SERVICES = COMPOSE["services"]
 SOURCES = {source["uid"]: source for source in load("grafana/datasources.yaml")["datasources"]}
@@ -57,12 +53,11 @@ def listening(receivers):
 
 
 @each_collector
-def test_each_component_is_known_defined_and_used(config):
+def test_each_component_is_defined_and_used(config):
     assert set(config) == {*COMPONENTS, "service"}
     pipelines = [*config["service"]["pipelines"].values(), {"extensions": config["service"]["extensions"]}]
-    for section, known in COMPONENTS.items():
+    for section in COMPONENTS:
         assert set(config[section]) == {name for pipeline in pipelines for name in pipeline.get(section, ())}
-        assert {name.partition("/")[0] for name in config[section]} <= known
 
 
 @each_collector
@@ -71,7 +66,30 @@ def test_memory_is_limited_first_and_every_exporter_queues_on_disk(config):
     for exporter in config["exporters"].values():
         assert exporter["sending_queue"]["enabled"]
         assert exporter["sending_queue"]["storage"] in config["service"]["extensions"]
-        assert exporter["retry_on_failure"] == {"enabled": True, "max_elapsed_time": "0s"}
+        assert exporter["retry_on_failure"].items() >= {"enabled": True, "max_elapsed_time": "0s"}.items()
+
+
+def test_the_balancer_pauses_between_retries():
+    """Its exporter has no defaults for these."""
+    retry = COLLECTORS["fleet-balancer"]["exporters"]["load_balancing"]["retry_on_failure"]
+    assert 0 < int(retry["initial_interval"].removesuffix("s")) < int(retry["max_interval"].removesuffix("s"))
+    assert retry["multiplier"] > 1
+
+
+def test_the_manifest_has_just_the_components_that_the_configs_use():
+    for section in COMPONENTS:
+        used = {name.partition("/")[0] for config in COLLECTORS.values() for name in config[section]}
+        modules = {it["gomod"].split()[0].rpartition("/")[2].removesuffix(section[:-1]) for it in MANIFEST[section]}
+        assert modules == {name.replace("_", "") for name in used - {"load_balancing"}}
+
+
+def test_the_images_are_of_the_releases_that_the_tests_build():
+    release = MANIFEST["dist"]["version"]
+    assert {it["gomod"].split()[1] for section in COMPONENTS for it in MANIFEST[section]} == {f"v{release}"}
+    assert SERVICES["collector"]["image"].endswith(f":{release}")
+    assert f"builder@v{release} " in MANUAL
+    built = re.search(r"prometheus_version=v0\.(\d)(\d+\.\d+)", (ROOT / ".ci" / "build-servers").read_text())
+    assert SERVICES["prometheus"]["image"].endswith(f":v{built[1]}.{built[2]}")
 
 
 @each_collector
