@@ -7,7 +7,7 @@ from typing import cast
 from agent_otel._audit.observer import EventEntry, OperationEntry, Part
 from agent_otel._audit.records import RUN, Draft, draft, sha256
 from agent_otel._config.settings import Settings
-from agent_otel._model.events import Decision, EventContext, Refusal
+from agent_otel._model.events import Decision, EventContext, LimitReached, Refusal
 from agent_otel._model.operation import AuditMode, Operation
 from agent_otel._model.session import correlation_id
 from agent_otel._model.times import iso_time
@@ -92,6 +92,10 @@ class BodyBuilder:
             entry_type = "refusal"
             name = event.reason
             content = {}
+        elif isinstance(event, LimitReached):
+            entry_type = "limit"
+            name = event.limit
+            content = {"action": event.action, "allowed": event.allowed, "used": event.used}
         else:
             entry_type = "signal"
             name = event.type

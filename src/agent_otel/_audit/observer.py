@@ -7,7 +7,7 @@ from typing import NamedTuple
 from agent_otel._audit.records import Draft
 from agent_otel._delivery.queue import DeliveryQueue
 from agent_otel._delivery.sizes import size_of
-from agent_otel._model.events import AgentEvent, Decision, EventContext, Refusal, Signal
+from agent_otel._model.events import AgentEvent, Decision, EventContext, LimitReached, Refusal, Signal
 from agent_otel._model.operation import Audit, AuditMode, Details, Operation
 from agent_otel._model.protocols import ALL_CONTENT, Observer
 from agent_otel._runtime import forks, health
@@ -29,9 +29,9 @@ class OperationEntry(NamedTuple):
 
 
 class EventEntry(NamedTuple):
-    """A decision, refusal or signal, waiting to be written."""
+    """A decision, refusal, signal or limit, waiting to be written."""
 
-    event: Decision | Refusal | Signal
+    event: Decision | Refusal | Signal | LimitReached
     where: EventContext
     mode: AuditMode
 
@@ -75,7 +75,7 @@ class AuditObserver(Observer):
                 self._enqueue(audit.id)
 
     def event_occurred(self, event: AgentEvent, where: EventContext) -> None:
-        if not isinstance(event, Decision | Refusal | Signal):
+        if not isinstance(event, Decision | Refusal | Signal | LimitReached):
             return
         size = size_of(event)
         if where.operation is None:

@@ -10,17 +10,25 @@ from agent_otel._cli.options import StoreOption, opened
 from agent_otel._cli.output import Format, FormatOption, write, write_json, write_table
 from agent_otel._control.agents import SignalType
 from agent_otel._control.registry import OUTCOMES, RunningAgent, registry_of
+from agent_otel._model.values import cut
 from agent_otel._readers.formatting import dollars, duration, tokens
 
 IdArgument = Annotated[str, typer.Argument(help="An agent's id, the start of it, or its name.")]
 WaitOption = Annotated[float, typer.Option(min=0, max=86_400, help="Seconds to wait for the signal to be taken.")]
 _WAIT_SECONDS = 3
-AGENT_COLUMNS = ("id", "agent", "state", "host", "age", "operation", "tokens", "cost")
+_SESSION_LENGTH = 20
+AGENT_COLUMNS = (
+    *("id", "agent", "state", "team", "session", "host", "age", "operation"),
+    *("models", "tools", "repeats", "tokens", "cost"),
+)
 
 
-def agent_row(agent: RunningAgent) -> tuple[str | None, ...]:
-    spend = tokens(agent), dollars(agent)
-    return agent.id, agent.agent, agent.state, agent.host, duration(agent.age_seconds * 1000), agent.operation, *spend
+def agent_row(agent: RunningAgent) -> tuple[str | int | None, ...]:
+    return (
+        *(agent.id, agent.agent, agent.state, agent.team, cut(agent.session_id, _SESSION_LENGTH), agent.host),
+        *(duration(agent.age_seconds * 1000), agent.operation),
+        *(agent.model_calls, agent.tool_calls, agent.repeats, tokens(agent), dollars(agent)),
+    )
 
 
 def ps(store: StoreOption = None, format: FormatOption = Format.terminal) -> None:

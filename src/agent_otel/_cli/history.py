@@ -11,7 +11,7 @@ from agent_otel._cli.output import Format, FormatOption, confirm, escaped, fail,
 from agent_otel._cli.queries import summary_of
 from agent_otel._model.values import as_text, cut
 from agent_otel._readers import store_access
-from agent_otel._readers.formatting import clock, depth_first, dollars, duration, has_spent, summed, tokens
+from agent_otel._readers.formatting import after_name, clock, depth_first, dollars, duration, has_spent, summed, tokens
 from agent_otel._readers.store_access import FACT_TYPES, Spend
 from agent_otel.store import EventRecord, OperationRecord, SessionDetail, SessionRecord, TurnRecord
 
@@ -92,9 +92,24 @@ def _lines(detail: SessionDetail) -> list[_Line]:
     """A session's lines, in order of time."""
     operation_ids = {operation.id for operation in detail.operations}
     timed = [(turn.started_at, _turn_line(turn)) for turn in detail.turns]
-    timed += [(operation.started_at, _operation_line(operation, operation_ids)) for operation in detail.operations]
+    stops = _stopping_limits(detail)
+    for operation in detail.operations:
+        timed.append((operation.started_at, _operation_line(operation, operation_ids, stops.get(operation.id))))
     timed += [(event.timestamp, _event_line(event)) for event in detail.events if event.type in FACT_TYPES]
     return [line for _, line in sorted(timed, key=lambda pair: pair[0])]
+
+
+def _stopping_limits(detail: SessionDetail) -> dict[str, str | None]:
+    """By operation, the first limit that stopped work within it."""
+    parents = {operation.id: operation.parent_id for operation in detail.operations}
+    limits: dict[str, str | None] = {}
+    for event in detail.events:
+        if event.type == "limit" and event.fields["action"] == "stop":
+            operation_id = event.operation_id
+            while operation_id is not None and operation_id not in limits:
+                limits[operation_id] = event.name
+                operation_id = parents.get(operation_id)
+    return limits
 
 
 def _turn_line(turn: TurnRecord) -> _Line:
@@ -107,9 +122,11 @@ def _turn_line(turn: TurnRecord) -> _Line:
     return _Line(turn.id, None, text, milliseconds)
 
 
-def _operation_line(operation: OperationRecord, operation_ids: set[str]) -> _Line:
+def _operation_line(operation: OperationRecord, operation_ids: set[str], limit: str | None) -> _Line:
     note = ""
-    if operation.status != "ok":
+    if operation.status == "refused" and limit is not None:
+        note = f"refused: {limit}"
+    elif operation.status != "ok":
         note = ": ".join(filter(None, (operation.status, operation.error_type, operation.error_message)))
     parent_id = operation.parent_id
     if parent_id not in operation_ids:
@@ -119,10 +136,7 @@ def _operation_line(operation: OperationRecord, operation_ids: set[str]) -> _Lin
 
 
 def _event_line(event: EventRecord) -> _Line:
-    text = f"{event.type}: {event.name}"
-    if event.type == "decision" and "chosen" in event.fields:
-        text += f" → {as_text(event.fields['chosen'])}"
-    return _Line(event.id, event.operation_id, text)
+    return _Line(event.id, event.operation_id, f"{event.type}: {event.name}{after_name(event)}")
 
 
 def explain(

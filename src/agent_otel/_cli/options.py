@@ -26,7 +26,7 @@ _FILTERS = {
     "agent": "Only this agent's.",
     "model": "Only this model's.",
     "session": "Only this session's; the start of its id will do.",
-    "type": "tool_call, llm_call, decision, delegation, error, event, refusal or signal.",
+    "type": "tool_call, llm_call, decision, delegation, error, event, refusal, signal or limit.",
     "status": "running, ok, error, refused, cancelled, interrupted or abandoned.",
     "since": "A time such as 2h, 2026-03-08 or 2026-03-08T14:30:00Z.",
     "until": "A time, as for --since.",

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 from threading import get_ident
 from typing import Literal, NamedTuple
 
-from agent_otel._model.operation import Operation
+from agent_otel._model.operation import Operation, tool_call_key
 from agent_otel._model.usage import Usage
 
 SignalType = Literal["pause", "resume", "kill", "direct", "connect"]
+ToolCall = tuple[str | None, int]  # its name, and a hash of its arguments
 
 
 class ReceivedSignal(NamedTuple):
@@ -27,6 +28,10 @@ class Totals(NamedTuple):
     cost: float = 0
     unpriced_requests: int = 0
     unmetered_requests: int = 0
+    model_calls: int = 0
+    tool_calls: int = 0
+    repeats: int | None = None  # how many times running `latest_tool` has been called
+    latest_tool: ToolCall | None = None  # None too where its arguments are unknown
     last_change: tuple[str, int] | None = None  # what was counted, and of which operation
 
     def with_usage_of(self, operation: Operation, *, was_unmetered: bool) -> "Totals":
@@ -49,11 +54,21 @@ class Totals(NamedTuple):
         cost = self.cost + operation.cost
         return self._replace(cost=cost, unpriced_requests=self.unpriced_requests - 1, last_change=change)
 
-    def with_unmetered(self, operation: Operation) -> "Totals":
-        change = ("unmetered", operation.id)
-        if change == self.last_change:
+    def with_end_of(self, operation: Operation) -> "Totals":
+        change = ("end", operation.id)
+        if change == self.last_change or operation.kind not in ("model", "tool"):
             return self
-        return self._replace(unmetered_requests=self.unmetered_requests + 1, last_change=change)
+        if operation.kind == "model":
+            unmetered = self.unmetered_requests + operation.is_unmetered
+            return self._replace(model_calls=self.model_calls + 1, unmetered_requests=unmetered, last_change=change)
+        call = tool_call_key(operation.name, operation.details.input if operation.details else None)
+        if call is None:
+            repeats = None
+        elif call == self.latest_tool:
+            repeats = (self.repeats or 0) + 1
+        else:
+            repeats = 1
+        return self._replace(tool_calls=self.tool_calls + 1, repeats=repeats, latest_tool=call, last_change=change)
 
 
 @dataclass(eq=False)

@@ -7,6 +7,7 @@ last steps of a good run. Those are stopped only once a limit has been passed, w
 import sys
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 from agent_otel._config.settings import Settings
 from agent_otel._model.limits import TEAM_BUDGET, Killed
@@ -16,6 +17,27 @@ from agent_otel._runtime import log
 
 TeamSpend = Callable[[str | None], tuple[float, float] | None]  # a team's budget and today's spend, if it has one
 _COUNTED_KINDS = {"model_calls": "model", "tool_calls": "tool"}
+_DAY_NS = 86_400 * 10**9
+
+
+@dataclass(slots=True, eq=False, kw_only=True)
+class _RunBudget(Budget):
+    """A run's budget, which also remembers what its team had spent before it."""
+
+    team_and_day: tuple[str | None, int] | None = None
+    team_spend_before: float | None = None
+
+    def team_spend_at_least(self, team: str | None, known: float) -> float:
+        """A call that may yet get a twin is in its run's cost before it is in the team's, and must count at once."""
+        team_and_day = (team, time.time_ns() // _DAY_NS)
+        if self.team_and_day is None:
+            self.team_and_day = team_and_day
+            self.team_spend_before = known
+        elif self.team_and_day != team_and_day:  # so not all of its cost is this team's, or today's
+            self.team_spend_before = None
+        if self.team_spend_before is None:
+            return known
+        return max(known, self.team_spend_before + self.cost)
 
 
 class LimitBrake:
@@ -29,9 +51,9 @@ class LimitBrake:
 
     def budgets_of_new_run(self) -> tuple[Budget, ...]:
         settings = self._settings
-        budgets = []
+        budgets: list[Budget] = []
         if settings.limits or settings.team_budgets:
-            budgets.append(Budget(limits=settings.limits, setting="OTEL_AGENT_LIMITS", is_per_run=True))
+            budgets.append(_RunBudget(limits=settings.limits, setting="OTEL_AGENT_LIMITS", is_per_run=True))
         if above := settings.always_above:
             budgets.append(
                 Budget(limits=above, setting="OTEL_AGENT_ALWAYS_ABOVE", is_per_run=True, only_keeps_trace=True)
@@ -48,10 +70,22 @@ class LimitBrake:
                 used += work.others_open[budget]
             if _stands_in_the_way(budget, limit, allowed, used, work):
                 yield Excess(budget, limit, allowed, used, budget.setting)
-        if budget.is_per_run and self.team_spend is not None and (spend := self.team_spend(work.tenant)):
-            allowed, used = spend
-            if used >= allowed and (work.begins_run or _is_a_call_too_many(budget, TEAM_BUDGET, work)):
-                yield Excess(budget, TEAM_BUDGET, allowed, used, "OTEL_AGENT_TEAM_BUDGETS")
+        if self._settings.team_budgets and isinstance(budget, _RunBudget):
+            yield from self._of_team(budget, work)
+
+    def _of_team(self, budget: _RunBudget, work: Work) -> Iterator[Excess]:
+        if self.team_spend is None:
+            log.once.warn("team budgets", "OTEL_AGENT_TEAM_BUDGETS stops nothing, since this process has no store")
+            return
+        spend = self.team_spend(work.tenant)
+        allowed, known = spend or (0, 0)
+        used = round(budget.team_spend_at_least(work.tenant, known), 9)
+        if spend is None:
+            return
+        if used < allowed:
+            budget.reached_after.pop(TEAM_BUDGET, None)  # in case a new day has begun
+        elif work.begins_run or _is_a_call_too_many(budget, TEAM_BUDGET, work):
+            yield Excess(budget, TEAM_BUDGET, allowed, used, "OTEL_AGENT_TEAM_BUDGETS")
 
     def passed(self, budget: Budget) -> str | None:
         return next((limit for limit, allowed in budget.limits if _used(budget, limit) > allowed), None)

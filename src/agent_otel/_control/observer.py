@@ -1,11 +1,12 @@
 """Follows this process's agents: each `agent` operation, and each workflow that is the root of a run."""
 
+import time
 from collections import OrderedDict, deque
 
 from agent_otel._config.settings import Settings
 from agent_otel._control.agents import Agent
 from agent_otel._model.events import AgentEvent, Boundary, EventContext
-from agent_otel._model.operation import Operation
+from agent_otel._model.operation import Kind, Operation
 from agent_otel._model.protocols import Observer, content_named_by
 from agent_otel._model.session import Turn
 from agent_otel._model.values import Json
@@ -19,7 +20,10 @@ class AgentsObserver(Observer):
     """Keeps an `Agent` for each running agent, and knows which one each open operation belongs to."""
 
     def __init__(self, settings: Settings) -> None:
-        self.wanted_content = content_named_by(settings.capture) & {("turn", "input")}
+        self._relays_input = ("turn", "input") in content_named_by(settings.capture)
+        self.wanted_content = frozenset({("tool", "input")})  # to count repeats. Only a hash is kept, in memory
+        if self._relays_input:
+            self.wanted_content |= {("turn", "input")}
         self._reset_after_fork()
         forks.in_child_while_alive(self._reset_after_fork)
 
@@ -30,6 +34,8 @@ class AgentsObserver(Observer):
         self.killed: OrderedDict[int, Agent] = OrderedDict()  # by ended operation, for the tasks that outlive it
         self._by_name: dict[tuple[int, str | None], Agent] = {}  # by run id and agent name
         self._unpriced: dict[Operation, Agent] = {}
+        self._other_roots: set[int] = set()  # the open roots of runs that are neither agent nor workflow
+        self._since_ns = time.time_ns()  # an earlier run is the parent process's, which alone sees its end
 
     def agent_of(self, operation: Operation | None) -> Agent | None:
         if operation is None:
@@ -43,8 +49,12 @@ class AgentsObserver(Observer):
 
     def started(self, operation: Operation) -> None:
         agent = self.agent_of(operation)
-        if agent is not None and agent.operation is operation:  # this hook was interrupted, and runs again
-            agent = agent.parent
+        if agent is not None and agent.operation.id == operation.id:  # it had a stand-in, or this hook runs again
+            agent.operation = operation
+            self._nearest[operation.id] = agent
+            return
+        if agent is None and operation.id != operation.run.id:
+            agent = self._guessed_root_of(operation)
         for enclosing in _lineage(agent):
             enclosing.running[operation] = None
         if operation.kind == "agent" or (operation.kind == "workflow" and agent is None):
@@ -52,14 +62,42 @@ class AgentsObserver(Observer):
             self.agents[agent.id] = self._by_name[operation.run.id, operation.agent] = agent
         if agent is not None:
             self._nearest[operation.id] = agent
+        elif operation.id == operation.run.id:
+            self._other_roots.add(operation.id)
+
+    def _guessed_root_of(self, beneath: Operation) -> Agent | None:
+        """Register a run whose root span stays blank until it ends, as LangChain's does.
+
+        Observers are told of that root only then, too late to kill a loop. So a stand-in takes its place until then,
+        made from the labels that it has given to what is beneath it.
+        """
+        run = beneath.run
+        if run.end_ns is not None or run.start_ns < self._since_ns or run.id in self._other_roots:
+            return None
+        kind: Kind
+        if beneath.kind != "workflow" and beneath.workflow is not None:
+            kind = "workflow"
+            name = beneath.workflow
+        elif beneath.caller is not None:
+            kind = "agent"
+            name = beneath.caller
+        else:
+            return None
+        root = Operation(kind, name, beneath.trace_id, run.id, run.id, run, run.start_ns, beneath.exported)
+        setattr(root, kind, name)
+        for field in ("env", "tenant", "session_context", "session_id", "audit"):
+            setattr(root, field, getattr(beneath, field))
+        agent = Agent(root, None, is_ours=False)
+        self.agents[agent.id] = self._nearest[run.id] = agent
+        return agent
 
     def ended(self, operation: Operation) -> None:
+        self._other_roots.discard(operation.id)
         if (agent := self._nearest.get(operation.id)) is None:
             return
         for enclosing in agent.lineage():
             enclosing.running.pop(operation, None)
-            if operation.is_unmetered:
-                enclosing.totals = enclosing.totals.with_unmetered(operation)
+            enclosing.totals = enclosing.totals.with_end_of(operation)
             if enclosing.is_killed:
                 self.killed[operation.id] = agent
         if len(self.killed) > _MAX_KILLED:
@@ -104,7 +142,7 @@ class AgentsObserver(Observer):
             health.dropped("relayed_turns")
         elif peers:
             author = next(agent for agent in agents if agent.peers)
-            self.finished_turns.append((author, tuple(peers), turn.input if self.wanted_content else None))
+            self.finished_turns.append((author, tuple(peers), turn.input if self._relays_input else None))
 
 
 def _lineage(agent: Agent | None) -> list[Agent]:

@@ -42,6 +42,10 @@ class RunningAgent:
     unmetered_requests: int
     session_id: str
     parent_id: str | None
+    team: str | None
+    model_calls: int | None  # those that have ended. None for an agent that the first release registered
+    tool_calls: int | None
+    repeats: int | None  # how many times running its latest tool call was made. None if its arguments are unknown
 
 
 class Sent(NamedTuple):
@@ -86,11 +90,12 @@ class Registry:
         now = self._database.now_us
         is_live = f"COALESCE(beat_us, 0) > {now} - {STALE_US}"
         with self._database.reading() as connection:
+            added = (selected(connection, column) for column in ("a.team", "model_calls", "tool_calls", "repeats"))
             rows = connection.rows(
                 f"""SELECT a.id, agent, CASE WHEN {is_live} THEN state ELSE 'stale' END, host, pid,
                     (CASE WHEN {is_live} THEN {now} ELSE COALESCE(beat_us, start_us) END - start_us) / 1000,
                     operation, input_tokens, output_tokens, cost_usd, unpriced_requests,
-                    {selected(connection, "unmetered_requests")}, session_id, parent_id
+                    {selected(connection, "unmetered_requests")}, session_id, parent_id, {", ".join(added)}
                 FROM {AGENTS} a LEFT JOIN {PROCESSES} p ON p.id = process_id ORDER BY start_us, a.id"""
             )
         return [RunningAgent(*row[:5], max(row[5], 0) / 1000, *row[6:]) for row in rows]  # type: ignore[call-arg]

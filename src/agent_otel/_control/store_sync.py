@@ -31,9 +31,12 @@ _CHANGING = (
     "cost_usd",
     "unpriced_requests",
     "unmetered_requests",
+    "model_calls",
+    "tool_calls",
+    "repeats",
 )
 _FIXED = ("id", "process_id", "parent_id", "start_us", "last_signal")
-_COLUMNS = (*_FIXED, "agent", "session_id", *_CHANGING)
+_COLUMNS = (*_FIXED, "agent", "session_id", "team", *_CHANGING)
 _UPDATES = ", ".join(f"{column} = excluded.{column}" for column in _COLUMNS[len(_FIXED) :])
 # A store that was put back from a copy may know fewer signals than the agent has received.
 _UPSERT = f"""INSERT INTO {AGENTS} AS old ({", ".join(_COLUMNS)}) VALUES ({marks(_COLUMNS)})
@@ -148,7 +151,11 @@ class StoreSync:
         operation = agent.operation
         builder = self._row_builder
         fixed = (agent.id, process_id(), agent.parent and agent.parent.id, operation.start_ns // 1000)
-        names = (builder.name(operation.name), builder.session_id(session_of(operation)))
+        names = (
+            builder.name(operation.name),
+            builder.session_id(session_of(operation)),
+            builder.name(operation.tenant),
+        )
         return (*fixed, agent.last_sequence, *names, changing[0], builder.name(current), *changing[1:])
 
     def _delete_expired(self, connection: Connection) -> None:
@@ -177,7 +184,7 @@ class StoreSync:
 
 def _state_of(agent: Agent) -> tuple[Agent, Row, str | None]:
     current = next(reversed(agent.running), None)
-    totals = agent.totals[:-1]  # all but `last_change`
+    totals = agent.totals[:-2]  # all but `latest_tool` and `last_change`
     state = "paused" if any(it.is_paused for it in agent.lineage()) else "running"
     description = None
     if current:

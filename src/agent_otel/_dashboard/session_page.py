@@ -10,7 +10,7 @@ import streamlit as st
 from agent_otel._dashboard import markup
 from agent_otel._dashboard.markup import Html, tag
 from agent_otel._model.values import Json, as_text, cut
-from agent_otel._readers.formatting import clock, depth_first, dollars, duration, has_spent, tokens
+from agent_otel._readers.formatting import after_name, clock, depth_first, dollars, duration, has_spent, tokens
 from agent_otel._readers.store_access import FACT_TYPES
 from agent_otel.store import EventRecord, OperationRecord, SessionDetail, TelemetryStore
 
@@ -122,10 +122,7 @@ def _operation(operation: OperationRecord, depth: int, bar: Html) -> Html:
 
 
 def _fact(event: EventRecord, depth: int, bar: Html | None) -> Html:
-    chosen = ""
-    if event.type == "decision" and "chosen" in event.fields:
-        chosen = f" → {as_text(event.fields['chosen'])}"
-    return _row(event.type, [event.name, cut(chosen, 200)], depth, bar, [], event.fields)
+    return _row(event.type, [event.name, cut(after_name(event), 200)], depth, bar, [], event.fields)
 
 
 def _row(

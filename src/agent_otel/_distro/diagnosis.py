@@ -149,7 +149,9 @@ def _setting_values(chosen: settings.Settings) -> Iterator[SettingValue]:
     redactor = Redactor(chosen.redact_keys)
     for row in settings.TABLE.values():
         value = getattr(chosen, row.name)
-        if isinstance(value, Mapping):
+        if row.name in ("limits", "always_above", "team_budgets"):  # figures, even that of `tokens`
+            value = tuple(f"{key}={amount:.15g}" for key, amount in dict(value).items())
+        elif isinstance(value, Mapping):
             value = tuple(f"{key}={MASK if row.secret else redactor.member(key, item)}" for key, item in value.items())
         elif row.secret and value:
             value = MASK

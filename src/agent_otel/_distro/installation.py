@@ -112,6 +112,7 @@ class Installation:
         self._set_up_logs(resource)
         self._pipeline = MeteredPipeline(settings, metrics.get_meter_provider(), observers)
         self._control = observer_builder.start_control(self._pipeline)
+        self._team_budgets = observer_builder.start_team_budgets(self._pipeline.brake)
         if self._meter_provider is not None and not self._readers and self._control is None:
             self._pipeline.put_off_prices()
         # Does for the other observers what a collection does for the metrics: shows them what is running.
@@ -268,6 +269,8 @@ class Installation:
             pass_on_kept(self._keeper)
         if self._control is not None:
             self._control.close(_share_of(deadline, 0.25))
+        if self._team_budgets is not None:
+            self._team_budgets.close(_share_of(deadline, 0.1))
         if self._readers:  # so that the last collection counts the last audit writes
             self._outbox.wait_for(AUDIT_QUEUE, _share_of(deadline, 0.25))
         if self._meter_provider is not None:

@@ -15,9 +15,12 @@ from agent_otel._runtime import health, log
 if TYPE_CHECKING:
     from agent_otel._audit.chain import Chain
     from agent_otel._audit.writer import AuditWriter
+    from agent_otel._control.limits import LimitBrake
     from agent_otel._control.observer import AgentsObserver
     from agent_otel._control.store_sync import StoreSync
+    from agent_otel._control.team_budgets import TeamBudgets
     from agent_otel._store.observer import Put
+    from agent_otel._store.spend import SpendLedger
 
 AUDIT_QUEUE = "audit_records"
 _DEFAULT_RETENTION_DAYS = 30
@@ -28,7 +31,9 @@ def store_location(settings: Settings, exports: bool) -> str | None:
     """Where nothing is exported, the user's own file."""
     if settings.store is not None:
         return None if settings.store == "none" else settings.store
-    return None if exports and not settings.control else files.default_store()
+    if exports and not settings.control and not settings.team_budgets:
+        return None
+    return files.default_store()
 
 
 class ObserverBuilder:
@@ -48,6 +53,9 @@ class ObserverBuilder:
                 on_problem(f"OTEL_AGENT_STORE is not valid: {error}")
         if settings.control and settings.store == "none":
             on_problem("OTEL_AGENT_CONTROL is not valid: it needs a store, and OTEL_AGENT_STORE is none")
+        if settings.team_budgets and settings.store == "none":
+            on_problem("OTEL_AGENT_TEAM_BUDGETS is not valid: it needs a store, and OTEL_AGENT_STORE is none")
+        self._ledger: SpendLedger | None = None
         self._agents: AgentsObserver | None = None
         self.chain: Chain | None = None
         self._audit_writer: AuditWriter | None = None
@@ -95,6 +103,16 @@ class ObserverBuilder:
 
         return StoreSync(self.store, self._settings, self._agents, SignalGate(self._agents, configured))
 
+    def start_team_budgets(self, brake: "LimitBrake") -> "TeamBudgets | None":
+        if not self._settings.team_budgets or self.store is None or self._ledger is None:
+            return None
+        from agent_otel._control.team_budgets import TeamBudgets
+
+        budgets = TeamBudgets(self.store, self._settings, self._ledger)
+        budgets.start()
+        brake.team_spend = budgets.spend_of
+        return budgets
+
     def _audit_observer(self, outbox: Outbox) -> list[Observer]:
         if self._audit_writer is None:
             return []
@@ -127,8 +145,10 @@ class ObserverBuilder:
         settings = self._settings
         puts: list[Put] = []
         if self.store is not None:
+            from agent_otel._store.spend import SpendLedger
             from agent_otel._store.writer import StoreWriter
 
+            self._ledger = SpendLedger()
             is_default = self.store.where == files.default_store()
             days = (
                 _DEFAULT_RETENTION_DAYS
@@ -136,7 +156,7 @@ class ObserverBuilder:
                 else settings.store_retention_days
             )
             limits = Limits(100_000, settings.queue_max_bytes, 4000, 8 * 2**20, 0.25)
-            puts.append(outbox.queue("store_rows", StoreWriter(self.store, settings, days), limits).put)
+            puts.append(outbox.queue("store_rows", StoreWriter(self.store, settings, days, self._ledger), limits).put)
         if settings.cortex_url:
             from agent_otel._store.cortex import CortexSender, is_for_cortex
 
@@ -148,4 +168,4 @@ class ObserverBuilder:
             return []
         from agent_otel._store.observer import StoreObserver
 
-        return [StoreObserver(puts, settings)]
+        return [StoreObserver(puts, settings, self._ledger)]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from agent_otel._delivery.sizes import size_of
-from agent_otel._model.events import AgentEvent, Decision, Event, EventContext, Refusal, Signal
+from agent_otel._model.events import AgentEvent, Decision, Event, EventContext, LimitReached, Refusal, Signal
 from agent_otel._model.operation import Operation
 from agent_otel._model.protocols import Observer
 from agent_otel._model.values import Json
@@ -68,6 +68,10 @@ class LogObserver(Observer):
             case Signal(signal_type, text):
                 event = f"signal.{signal_type}"
                 content["text"] = text
+            case LimitReached(limit, action, allowed, used):
+                event = "limit.exceeded"
+                level = logging.WARNING
+                content = {"reason": limit, "action": action, "allowed": allowed, "used": used}
             case _:
                 return
         self._log(Entry(where.time_ns, level, event, where, content))

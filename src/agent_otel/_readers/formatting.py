@@ -6,7 +6,8 @@ from dataclasses import fields
 from datetime import datetime
 from typing import Protocol, TypeVar
 
-from agent_otel._store.records import Spend
+from agent_otel._model.values import as_text
+from agent_otel._store.records import EventRecord, Spend
 
 
 def duration(milliseconds: float | None) -> str:
@@ -93,6 +94,16 @@ def left_out(spent: Spent) -> Iterator[str]:
             f"Requests that reported no usage: {spent.unmetered_requests:,}. "
             'An OpenAI stream needs stream_options={"include_usage": True}.'
         )
+
+
+def after_name(event: EventRecord) -> str:
+    """What follows an event's name in a tree: a decision's choice, or a limit's figures."""
+    fields = event.fields
+    if event.type == "decision" and "chosen" in fields:
+        return f" → {as_text(fields['chosen'])}"
+    if event.type == "limit":
+        return f"={fields['allowed']:.10g}, {fields['used']:.6g} used ({fields['action']})"
+    return ""
 
 
 def percentage(share: float | None) -> str:

@@ -8,8 +8,8 @@ from agent_otel._model.session import SessionContext
 from agent_otel._model.values import Json
 
 CORE_EVENT_TYPES = ("tool_call", "llm_call", "decision", "delegation", "error")
-EVENT_TYPES = (*CORE_EVENT_TYPES, "event", "refusal", "signal")
-FACT_TYPES = ("decision", "event", "refusal", "signal")  # of one moment, within an operation or outside any
+EVENT_TYPES = (*CORE_EVENT_TYPES, "event", "refusal", "signal", "limit")
+FACT_TYPES = ("decision", "event", "refusal", "signal", "limit")  # of one moment, within an operation or outside any
 OPERATION_TYPES = ("run", "agent", "step", "processor", "tool_call", "llm_call")
 
 
@@ -56,4 +56,4 @@ class SessionMove(NamedTuple):
 
 
 class Heartbeat(NamedTuple):
-    """Makes the writer record that this process is alive, when there is nothing else to write."""
+    """Makes the writer record that this process is alive, and its spend, when there is nothing else to write."""

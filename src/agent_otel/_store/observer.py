@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 from agent_otel._config.settings import Settings
 from agent_otel._delivery.sizes import size_of
-from agent_otel._model.events import AgentEvent, Boundary, Decision, Event, EventContext, Refusal, Signal
+from agent_otel._model.events import AgentEvent, Boundary, Decision, Event, EventContext, LimitReached, Refusal, Signal
 from agent_otel._model.operation import Operation, default_session_of, session_of
 from agent_otel._model.protocols import Observer, content_named_by
 from agent_otel._model.session import SessionContext
@@ -16,6 +16,7 @@ from agent_otel._runtime import forks
 from agent_otel._store.causes import Cause, CauseContext, CauseTracker
 from agent_otel._store.entry import Entry, Heartbeat, SessionMove
 from agent_otel._store.schema import BEAT_SECONDS
+from agent_otel._store.spend import SpendLedger
 
 Item = Entry | SessionMove | Heartbeat
 Put = Callable[[Item, int], None]
@@ -34,8 +35,9 @@ def _hex(number: int) -> str:
 class StoreObserver(Observer):
     """Makes an entry of each start, end and event, and hands it to every queue in `puts`."""
 
-    def __init__(self, puts: Sequence[Put], settings: Settings) -> None:
+    def __init__(self, puts: Sequence[Put], settings: Settings, ledger: SpendLedger | None = None) -> None:
         self._puts = puts
+        self._ledger = ledger
         self.wanted_content = content_named_by(settings.capture)
         self._reset_after_fork()
         forks.in_child_while_alive(self._reset_after_fork)
@@ -76,12 +78,18 @@ class StoreObserver(Observer):
             self._put(self._error(entry, operation, self._causes.find(operation.id)))
 
     def usage_known(self, operation: Operation) -> None:
+        if self._ledger is not None:
+            self._ledger.usage_known(operation)
         if operation not in self._running:  # the usage came after the operation's end, so its row is written again
             entry = self._entry(operation, Cause(None))
             entry.end_ns = operation.end_ns
             entry.status = operation.status
             entry.is_repeat = True
             self._put(entry)
+
+    def cost_known(self, operation: Operation) -> None:
+        if self._ledger is not None and self._ledger.cost_known(operation) and operation not in self._running:
+            self._put(Heartbeat())  # no row of the operation's own follows, for the new total to go with
 
     def event_occurred(self, event: AgentEvent, where: EventContext) -> None:
         match event:
@@ -94,6 +102,8 @@ class StoreObserver(Observer):
                 self._put_event("refusal", reason, None, where)
             case Signal(signal_type, text):
                 self._put_event("signal", signal_type, {"text": text} if text else None, where)
+            case LimitReached(limit, action, allowed, used):
+                self._put_event("limit", limit, {"action": action, "allowed": allowed, "used": used}, where)
             case Boundary():
                 self._put_boundary(event, where)
 

@@ -11,6 +11,7 @@ LABEL_SETS = "agent_otel_label_sets"
 PROCESSES = "agent_otel_processes"
 AGENTS = "agent_otel_agents"
 SIGNALS = "agent_otel_signals"
+SPEND = "agent_otel_spend"
 EVENTS_CHANNEL = "agent_otel_events"
 SIGNALS_CHANNEL = "agent_otel_signals"
 
@@ -100,6 +101,16 @@ _FORMAT_2 = (
     "ALTER TABLE agent_otel_entries ADD COLUMN cache_write_1h_tokens BIGINT DEFAULT 0",
     "ALTER TABLE agent_otel_entries ADD COLUMN web_searches BIGINT DEFAULT 0",
     "ALTER TABLE agent_otel_agents ADD COLUMN unmetered_requests BIGINT DEFAULT 0",
+    "ALTER TABLE agent_otel_agents ADD COLUMN team TEXT",
+    "ALTER TABLE agent_otel_agents ADD COLUMN model_calls BIGINT",
+    "ALTER TABLE agent_otel_agents ADD COLUMN tool_calls BIGINT",
+    "ALTER TABLE agent_otel_agents ADD COLUMN repeats BIGINT",
+    # For team budgets. The `source` is a process, a call that its process did not price, or '' for all together.
+    """CREATE TABLE agent_otel_spend (
+        day BIGINT NOT NULL, team TEXT NOT NULL, source TEXT NOT NULL, cost_usd DOUBLE PRECISION, start_us BIGINT,
+        PRIMARY KEY (day, source, team)
+    )""",
+    "CREATE INDEX agent_otel_unpriced ON agent_otel_spend (day) WHERE cost_usd IS NULL",
     "DROP INDEX agent_otel_by_usage",
     "DROP INDEX agent_otel_by_hourly_usage",
     """CREATE INDEX agent_otel_by_usage ON agent_otel_entries (
@@ -125,6 +136,10 @@ _SINCE_FORMAT_2 = {
     "cache_write_1h_tokens": "0",
     "web_searches": "0",
     "unmetered_requests": "0",
+    "a.team": "NULL",  # an agent's; entries have always had one
+    "model_calls": "NULL",
+    "tool_calls": "NULL",
+    "repeats": "NULL",
 }
 
 SCHEMA = Schema("store", (_FORMAT_1, _FORMAT_2))

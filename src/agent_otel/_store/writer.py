@@ -24,6 +24,7 @@ from agent_otel._store.observer import Item
 from agent_otel._store.processes import beat, process_id
 from agent_otel._store.rows import COLUMNS, RowBuilder, SessionFields
 from agent_otel._store.schema import DAY_US, ENTRIES, EVENTS_CHANNEL, FACETS, LABEL_SETS, SESSIONS
+from agent_otel._store.spend import SpendLedger
 
 _PRUNE_EVERY_SECONDS = 3600
 _LASTING_WAIT_SECONDS = 30
@@ -61,11 +62,14 @@ _MAX_ROWS_PER_INSERT = 512
 class StoreWriter(Sender[Item]):
     """Writes each batch in one transaction, and prunes old sessions between batches."""
 
-    def __init__(self, database: Database, settings: Settings, retention_days: int | None) -> None:
+    def __init__(
+        self, database: Database, settings: Settings, retention_days: int | None, ledger: SpendLedger | None = None
+    ) -> None:
         self.where = "the store"
         self._database = database
         self._row_builder = RowBuilder(settings)
         self._retention_days = retention_days
+        self._ledger = ledger or SpendLedger()
         self._notifies = settings.control and database.is_postgres
         self._prune_at = 0.0
         self._generation = database.generation
@@ -85,6 +89,7 @@ class StoreWriter(Sender[Item]):
             except MovedError:
                 self._write(entries, moves)
             if (generation := self._database.generation) != self._generation:
+                self._ledger.write_all_again()
                 self._write(list(self._running.values()), [])
                 self._generation = generation
         except UnavailableError as error:
@@ -109,6 +114,7 @@ class StoreWriter(Sender[Item]):
     def _write(self, entries: list[Entry], moves: list[SessionMove]) -> None:
         rows = [self._row_builder.row(entry, process_id()) for entry in entries]
         sessions = _sessions_in(entries, rows, self._row_builder)
+        spend = self._ledger.unwritten()
         with self._database.writing() as connection:
             if not self._database.is_postgres:
                 connection.rows(f"PRAGMA wal_autocheckpoint = {_CHECKPOINT_PAGES}")
@@ -121,6 +127,8 @@ class StoreWriter(Sender[Item]):
                 _notify_listeners(connection, rows)
             if sessions:
                 history.hide_late_rows(connection, sessions, min(session.start_us for session in sessions.values()))
+            self._ledger.write(connection, spend)  # last, since other processes wait for a team's row
+        self._ledger.mark_written(spend)
 
     def _track_running(self, entries: list[Entry], moves: list[SessionMove]) -> None:
         for entry in entries:
