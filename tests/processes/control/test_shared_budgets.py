@@ -63,6 +63,7 @@ def test_programs_with_no_budget_count_even_if_they_never_load_the_prices(progra
         assert (ask(one, "is_refused()"), ask(two, "calls(20)")) == ("False", "6")
         # This one passes a thousand calls, loads the prices midway, and must not add its first calls again.
         programs.run(SPENDING + "calls(1100)", OTEL_AGENT_STORE=location)
+        wait_for(lambda: total(location) == 166.5)
         for process in (one, two):
             wait_for(lambda process=process: ask(process, "is_refused()") == "166.5")
             finish(process)
