@@ -67,7 +67,7 @@ class Admission:
             log.once.warn(
                 "lone call", f"a model call has no span around it, so OTEL_AGENT_LIMITS cannot add it up. {advice}"
             )
-        if (gate := active.gate) is not None and gate.has_signals and (around := self._operation_around(record)):
+        if (gate := active.gate) is not None and gate.has_signals and (around := _operation_around(record)):
             gate.stop_if_killed(around)
         if not record.budgets:
             return
@@ -100,10 +100,6 @@ class Admission:
         if isinstance(of_sessions, tuple):
             budgets += tuple(budget for budget in of_sessions if budget not in budgets)
         return budgets
-
-    def _operation_around(self, record: SpanRecord) -> Operation | None:
-        tracked = read_locked(self._operations.around, record.parent)
-        return tracked.operation if tracked else None
 
     def _check(self, record: SpanRecord, kind: Kind | None, name: str | None, begins_run: bool) -> Excess | None:
         """The limit that stops this span, if any does."""
@@ -148,6 +144,16 @@ class Admission:
             if not above.has_ended:
                 above.stamp(marks)
             above = above.parent
+
+
+def _operation_around(record: SpanRecord) -> Operation | None:
+    """Reads no open span: a blank one would be guessed at too soon, and give the wrong labels to its run."""
+    above = record.parent
+    while above is not None:
+        if above.tracked is not None:
+            return above.tracked.operation
+        above = above.parent
+    return None
 
 
 def _open_calls(budget: Budget, record: SpanRecord, kind: Kind | None) -> set[SpanRecord]:

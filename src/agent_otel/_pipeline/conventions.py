@@ -1,7 +1,7 @@
 """Works out which GenAI attributes a span lacks, so that a backend's agent views understand any library's spans.
 
-In general the work is done as the span is exported. By then its call has a price, and its twins are known. Where nothing
-is left to learn it is done at once, since a queue of spans that each keep their operation alive is costly to collect.
+In general the work is done as the span is exported. By then its call has a price, and its twins are known. Where
+nothing is left to learn it is done at once: queued spans that keep their operations alive burden the garbage collector.
 
 A backend counts calls, and sums usage and cost, over all spans. So each of those three is added to one span of an
 operation at most, and to none if another of its spans already has it.

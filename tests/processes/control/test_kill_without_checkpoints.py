@@ -99,3 +99,19 @@ with ao.agent("last"):
     with start(programs, LOOPS + source, location) as process:
         assert list(wait_for(lambda: "last" in (agents := ps(programs, location)) and agents)) == ["last"]
         finish(process)
+
+
+def test_a_kill_does_not_change_the_labels_of_later_runs(programs, location):
+    source = """
+with contextlib.suppress(ao.Killed), ao.agent("victim"):
+    while True:
+        ao.tool("wait")(time.sleep)(0.02)
+with blank("workflow", "forecaster", metadata=(metadata := '{"lc_agent_name": "forecaster"}')):
+    with blank("model", "m", metadata=metadata):
+        pass
+"""
+    with start(programs, LOOPS + source, location, OTEL_AGENT_LOG_LEVEL="INFO") as process:
+        wait_for(lambda: ps(programs, location))
+        assert signal(programs, location, "kill", "victim") == ["taken"]
+        (call,) = [line for line in finish(process) if "model.execute.completed" in line]
+    assert ("forecaster" in call, '"workflow"' in call) == (True, False)
