@@ -100,7 +100,7 @@ class LimitBrake:
             advice = "has no price. OTEL_AGENT_PRICES can add one"
             log.once.warn("limit unpriced", f"a limit on cost cannot see a call to {name!r}, which {advice}")
         elif ended.kind == "tool" and "repeats" in limits and budget.latest_tool is None:
-            advice = "its span has no arguments. Turn on the instrumentor's capture of content"
+            advice = "its arguments are not on its span, or are not plain data. See `repeats` in docs/limits.md"
             log.once.warn("limit repeats", f"the limit on repeats cannot see a call of {name!r}: {advice}")
 
     def is_unwinding(self) -> bool:
@@ -134,7 +134,8 @@ def _stands_in_the_way(budget: Budget, limit: str, allowed: float, used: float, 
 def _is_a_call_too_many(budget: Budget, limit: str, work: Work) -> bool:
     """For a limit on spending that has been reached: whether this is another model call, or one has been made since."""
     reached_after = budget.reached_after.setdefault(limit, budget.model_calls)
-    return work.kind == "model" or (work.kind is None and budget.model_calls > reached_after)
+    stands_for_a_call = work.kind is None or budget.has_unstoppable_calls
+    return work.kind == "model" or (stands_for_a_call and budget.model_calls > reached_after)
 
 
 def is_unwinding() -> bool:

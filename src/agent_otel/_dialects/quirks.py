@@ -22,6 +22,8 @@ _PROVIDERS = {
 }
 # These record the exception of a stream that the provider refuses, and then never end its span.
 RECORDING_REFUSED_STREAMS = frozenset(("openinference.instrumentation.bedrock",))
+# These do not make their spans current, so a client's span of the same call has no parent.
+NEVER_CURRENT = frozenset(("openinference.instrumentation.langchain",))
 
 
 def is_marked_failed(attributes: Attributes) -> bool:

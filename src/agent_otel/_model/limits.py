@@ -1,6 +1,6 @@
 """The names of limits, and the exceptions that stop an agent."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 NAMES = ("cost_usd", "tokens", "model_calls", "tool_calls", "repeats", "seconds")
 TEAM_BUDGET = "team_budget_usd"
@@ -15,6 +15,15 @@ class Killed(BaseException):
     """The agent was told to stop. Like a cancellation it is no `Exception`, so that it unwinds the whole run."""
 
     __module__ = "agent_otel"
+
+    if not TYPE_CHECKING:  # which would take any name for an attribute
+
+        def __getattr__(self, name):
+            # LangChain's async call takes whatever is no `Exception` for an answer, and reads this attribute of it.
+            # An AttributeError there would take the place of the stop.
+            if name == "generations":
+                raise self
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
 
 class LimitExceeded(Killed):

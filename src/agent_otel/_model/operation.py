@@ -3,6 +3,7 @@
 import json
 import operator
 import os
+import re
 from collections import OrderedDict
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, cast, get_args
@@ -11,7 +12,7 @@ from agent_otel._model.limits import Limits
 from agent_otel._model.session import NO_SESSION, SessionContext
 from agent_otel._model.status import Status
 from agent_otel._model.usage import Usage
-from agent_otel._model.values import Json
+from agent_otel._model.values import CUT, Json
 
 Kind = Literal["workflow", "step", "agent", "tool", "model", "processor"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
@@ -102,6 +103,9 @@ class Budget(Tally):
     is_per_run: bool = False  # each run gets one of its own
     only_keeps_trace: bool = False  # passing a limit stops nothing
     start_ns: int = 0  # of its first work
+    root_id: int = 0  # for one that is per run: the span that began the run. 0 where it only adds up bare calls
+    has_ended: bool = False  # whether that span has
+    has_unstoppable_calls: bool = False  # their library makes each span only after the call
 
     repeats: int = 0  # how many times running `latest_tool` has been called
     latest_tool: tuple[str | None, int] | None = None  # its name, and a hash of its arguments
@@ -122,11 +126,16 @@ class Budget(Tally):
         self.latest_tool = call
 
 
+# What stands for a value that was not copied: an object, bytes, a cut, or content that its instrumentor hides.
+_PLACEHOLDER = re.compile(rf'"(<[\w ]+>|{re.escape(CUT)}|__REDACTED__)"|\[Scrubbed due to')
+
+
 def tool_call_key(name: str | None, arguments: Json) -> tuple[str | None, int] | None:
-    """What two calls of one tool with the same arguments share."""
-    if arguments is None:
+    """What two calls of one tool with the same arguments share. None where different arguments could look alike."""
+    text = json.dumps(arguments, sort_keys=True, default=str, ensure_ascii=False)
+    if arguments is None or _PLACEHOLDER.search(text):
         return None
-    return name, hash(json.dumps(arguments, sort_keys=True, default=str))
+    return name, hash(text)
 
 
 @dataclass(slots=True, eq=False)

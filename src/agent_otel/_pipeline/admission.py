@@ -59,10 +59,13 @@ class Admission:
         kind = reading.kind if reading is not None and not reading.tentative else None
         is_work = record.is_candidate and (reading is not None or is_blank)
         begins_run = is_work and not record.is_in_run
-        record.budgets = self._budgets_for(parent, context, begins_run and kind not in _CALLS)
-        if not is_work or quirks.is_made_after_its_call(record.name) or (reading and reading.streamed_seconds):
+        record.budgets = self._budgets_for(record, parent, context, is_work and _needs_own_budgets(parent, kind))
+        if not is_work or (reading and reading.streamed_seconds):
             return
-        if kind == "model" and parent is None and any(budget.is_per_run and budget.limits for budget in record.budgets):
+        if quirks.is_made_after_its_call(record.name):
+            _note_unstoppable_call(record)
+            return
+        if kind == "model" and parent is None and self._is_beyond_limits(record):
             advice = "Make such calls inside agent_otel.agent(), or any one span"
             log.once.warn(
                 "lone call", f"a model call has no span around it, so OTEL_AGENT_LIMITS cannot add it up. {advice}"
@@ -71,7 +74,7 @@ class Admission:
             gate.stop_if_killed(around)
         if not record.budgets:
             return
-        if any(budget.unpriced_calls and not budget.only_keeps_trace for budget in record.budgets):
+        if any(budget.unpriced_calls and self._watches_cost(budget) for budget in record.budgets):
             self._wait_for_prices()
         excess = read_locked(self._check, record, kind, reading.name if reading else None, begins_run)
         # Clean-up may call tools while it handles the stop. It may not go on calling models.
@@ -80,6 +83,9 @@ class Admission:
 
     def span_ended(self, record: SpanRecord) -> None:
         """Keep the trace of a run that has passed a threshold, and tell of what a limit cannot see."""
+        for budget in record.budgets:
+            if budget.root_id == record.span_id:
+                budget.has_ended = True
         if record.tracked is None:
             return
         operation = record.tracked.survivor().operation
@@ -91,11 +97,26 @@ class Admission:
                 budget.exceeded.add(limit)
                 record.stamp({keys.KEPT_ABOVE: limit})
 
-    def _budgets_for(self, parent: SpanRecord | None, context: Context | None, is_new_run: bool) -> tuple[Budget, ...]:
+    def _is_beyond_limits(self, lone_call: SpanRecord) -> bool:
+        """Whether nothing will add it up with the calls before it."""
+        has_limits = any(budget.is_per_run and budget.limits for budget in lone_call.budgets)
+        return has_limits and self._operations.libraries.isdisjoint(quirks.NEVER_CURRENT)
+
+    def _watches_cost(self, budget: Budget) -> bool:
+        has_team_budget = budget.is_per_run and bool(self._ancestry.settings.team_budgets)
+        return not budget.only_keeps_trace and (has_team_budget or "cost_usd" in dict(budget.limits))
+
+    def _budgets_for(
+        self, record: SpanRecord, parent: SpanRecord | None, context: Context | None, is_new_run: bool
+    ) -> tuple[Budget, ...]:
         """Calls that no workflow or agent encloses share the budgets of the outermost span in this process."""
         budgets = parent.budgets if parent is not None else ()
         if is_new_run or parent is None:
             budgets = (*(budget for budget in budgets if not budget.is_per_run), *self._brake.budgets_of_new_run())
+        if is_new_run:
+            for budget in budgets:
+                if budget.is_per_run:
+                    budget.root_id = record.span_id
         of_sessions = (context and context.get(limits.CONTEXT_KEY)) or get_current().get(limits.CONTEXT_KEY)
         if isinstance(of_sessions, tuple):
             budgets += tuple(budget for budget in of_sessions if budget not in budgets)
@@ -154,6 +175,25 @@ def _operation_around(record: SpanRecord) -> Operation | None:
             return above.tracked.operation
         above = above.parent
     return None
+
+
+def _needs_own_budgets(parent: SpanRecord | None, kind: Kind | None) -> bool:
+    """Whether a span of agent work begins a run of its own, and so must not pay for the runs before it."""
+    if kind in _CALLS:
+        return False
+    shared = next((budget for budget in parent.budgets if budget.is_per_run), None) if parent else None
+    if shared is None or not shared.root_id:
+        return True
+    # A worker that some run once started has that run's context for good.
+    return shared.has_ended and shared.stopped_by is None and kind in ("workflow", "agent")
+
+
+def _note_unstoppable_call(record: SpanRecord) -> None:
+    for budget in record.budgets:
+        budget.has_unstoppable_calls = True
+        if budget.limits and not budget.only_keeps_trace:
+            advice = "Only a tool call or a step between them can be, such as agent_otel.step()"
+            log.once.warn("unstoppable", f"{record.name!r} spans are made too late to be stopped by a limit. {advice}")
 
 
 def _open_calls(budget: Budget, record: SpanRecord, kind: Kind | None) -> set[SpanRecord]:

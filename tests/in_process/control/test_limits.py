@@ -282,3 +282,51 @@ def test_the_whole_trace_is_kept_at_any_rate(in_process, receiver, variables, ke
     in_process.run(RUNS, OTEL_TRACES_SAMPLER="always_off", **settings, **receiver.variables)
     agents = [span.attributes["gen_ai.agent.name"] for span in receiver.spans]
     assert {agent: agents.count(agent) - 1 for agent in agents} == kept
+
+
+@pytest.mark.parametrize("around", ["a tracing SDK's plain span", "a tool", "a run that has ended"])
+def test_one_run_does_not_pay_for_another(limited, around):
+    harness = limited("model_calls=2")
+    if around == "a tracing SDK's plain span":
+        outer = harness.start({"logfire.msg": "batch"}, scope="logfire")
+    elif around == "a tool":
+        outer = harness.start(genai("tool", "t"))
+    else:  # such as the one that happened to start a worker
+        outer = harness.start(genai("agent", "first"))
+        outer.end()
+    for _ in range(3):
+        agent = harness.start(genai("agent", "a"), outer)
+        for _ in range(2):
+            call(harness, agent, ["client"])
+        agent.end()
+    assert harness.settle().total("agent.runs.ended", agent="a", status="ok") == 3
+
+
+def test_work_that_outlives_a_stopped_run_stays_stopped(limited):
+    harness = limited("model_calls=0")
+    with harness.start(genai("agent", "a")) as agent, pytest.raises(ao.LimitExceeded):
+        call(harness, agent, ["client"])
+    with pytest.raises(ao.LimitExceeded):
+        harness.start(genai("agent", "straggler"), agent)
+
+
+@pytest.mark.parametrize("argument", [lambda _: object(), lambda number: bytes([number]), lambda _: "__REDACTED__"])
+def test_arguments_that_only_look_alike_are_no_repeats(agent_telemetry, warnings, argument):
+    with ao.agent("a", limits={"repeats": 2}):
+        for number in range(5):
+            search(argument(number))
+    assert agent_telemetry.metric("mastra_tool_calls_ended") == 5
+    assert ["cannot see a call of 'search'" in line for line in warnings()] == [True]
+
+
+@pytest.mark.parametrize("limits", ["model_calls=3", "tokens=330"])
+def test_calls_that_are_traced_afterwards_are_stopped_at_the_next_tool(limited, warnings, limits):
+    harness = limited(limits)
+    agent = harness.start(genai("agent", "a"))
+    requests = 0
+    with pytest.raises(ao.LimitExceeded):  # noqa: PT012
+        for _ in range(9):
+            requests += 1
+            end(harness.start(parent=agent, scope="litellm", name="litellm_request"), usage())
+            harness.start(genai("tool", "t"), agent).end()
+    assert (requests, sum("made too late" in line for line in warnings())) == (4, 1)
