@@ -94,6 +94,13 @@ def _runs(names: Names) -> Iterator[Rule]:
         f"{_NUMBER} refusals in 5 minutes",
         "At least 10, and over three times the rate of the hour before. The tools dashboard has the reasons.",
     )
+    yield _alert(
+        "AgentLimitExceeded",
+        _lately(names.rate(catalog.LIMITS_EXCEEDED), "env", "limit", "action"),
+        "0s",
+        "a run reached its limit on {{ $labels.limit }}",
+        "It was stopped, unless the action is warn. The overview says which agent it was, and its trace is kept.",
+    )
 
 
 def _spend(names: Names) -> Iterator[Rule]:

@@ -87,7 +87,11 @@ def _overview(names: Names) -> Sections:
                     ("Model calls in a run", catalog.RUN_MODEL_CALLS, "short"),
                     ("Tool calls in a run", catalog.RUN_TOOL_CALLS, "short"),
                 )
-            ]
+            ],
+            [
+                flow("Limits exceeded", names.rate(catalog.LIMITS_EXCEEDED), "limit", "action"),
+                ranking("Who exceeded a limit", names.raw(catalog.LIMITS_EXCEEDED), "workflow", "agent", "limit"),
+            ],
         ],
     }
 

@@ -520,6 +520,14 @@ groups:
     annotations:
       summary: '{{ $labels.job }}: {{ $value | printf "%.0f" }} refusals in 5 minutes'
       description: At least 10, and over three times the rate of the hour before. The tools dashboard has the reasons.
+  - alert: AgentLimitExceeded
+    expr: sum by (job, env, limit, action) (max_over_time(job:mastra_limits_exceeded:rate5m[15m])) > 0
+    for: 0s
+    labels:
+      severity: warning
+    annotations:
+      summary: '{{ $labels.job }}: a run reached its limit on {{ $labels.limit }}'
+      description: It was stopped, unless the action is warn. The overview says which agent it was, and its trace is kept.
   - alert: AgentSpendSpike
     expr: |-
       sum by (job, env) (job:mastra_model_cost_usd:rate5m) * 3600 >= 10

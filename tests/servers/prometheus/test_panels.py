@@ -124,6 +124,7 @@ def test_panels_show_what_the_program_did(live):
     assert shown("overview", "Failed", agent="support", tenant="retail") > 0.3
     assert 0.3 < shown("quality", "Thumbs down", tenant="retail") < 0.7
     assert shown("models", "Retries to requests", agent="research") == pytest.approx(2)
+    assert shown("overview", "Who exceeded a limit", agent="looping") >= 1
     assert 10_000 < shown("models", "Time to first token") <= 20_000
 
 

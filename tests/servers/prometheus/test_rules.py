@@ -17,6 +17,7 @@ OK, ERROR, REFUSED = (
     f'mastra_agent_runs_ended_total{{agent="support",status="{it}"}}' for it in ("ok", "error", "refused")
 )
 REFUSALS = 'mastra_refusals_total{kind="agent",name="support",reason="policy"}'
+LIMITS = 'mastra_limits_exceeded_total{limit="repeats",action="stop",agent="support"}'
 COST = 'mastra_model_cost_usd_total{model="gpt-4o"}'
 UNPRICED = 'mastra_model_unpriced_requests_total{model="house"}'
 UNMETERED = 'mastra_model_unmetered_requests_total{model="gpt-4o"}'
@@ -100,6 +101,7 @@ CASES = {
     "refusals rise tenfold": (process({REFUSALS: counter(1, (30, 10))}), {"AgentRefusalSpike": 32}),
     "refusals double": (process({REFUSALS: counter(1.5, (30, 3))}), {}),
     "a few refusals": (process({REFUSALS: once(20, 9)}), {}),
+    "the first limit exceeded": (process({LIMITS: once(10)}), {"AgentLimitExceeded": 10}),
     "the first spend ever is large": (process({COST: once(20, 50)}), {"AgentSpendSpike": 22}),
     "spend rises tenfold": (process({COST: counter(0.1, (30, 1))}), {"AgentSpendSpike": 32}),
     "spend doubles": (process({COST: counter(0.1, (30, 0.2))}), {}),
