@@ -80,3 +80,10 @@ with provider.get_tracer("acme").start_span("call", attributes={{"acme.model": "
 outbox.close()
 """
     assert programs.run(source, instrument=False).stdout == "7\nm failed: password=[REDACTED]\n"
+
+
+def test_the_readmes_runaway_agent_is_stopped(programs):
+    shutil.copytree(ROOT / "examples", programs.folder / "examples")
+    (script,) = [block for block in blocks("README.md", "sh") if "OTEL_AGENT_LIMITS" in block]
+    *searches, stop = programs.call(["bash", "-ec", script]).stdout.splitlines()
+    assert (len(searches), f"`{stop}`" in (ROOT / "README.md").read_text()) == (5, True)
