@@ -25,6 +25,7 @@ from agent_otel._runtime import active, log
 from agent_otel._runtime.lock import read_locked
 
 _CALLS = ("model", "tool")
+_RUNS = ("workflow", "agent")
 
 
 class _NextToolCall(threading.local):
@@ -59,7 +60,8 @@ class Admission:
         kind = reading.kind if reading is not None and not reading.tentative else None
         is_work = record.is_candidate and (reading is not None or is_blank)
         begins_run = is_work and not record.is_in_run
-        record.budgets = self._budgets_for(record, parent, context, is_work and _needs_own_budgets(parent, kind))
+        may_be_run = is_work and (kind is None or kind in _RUNS or bool(reading and reading.chain))
+        record.budgets = self._budgets_for(record, parent, context, may_be_run and _needs_own_budgets(parent, kind))
         if not is_work or (reading and reading.streamed_seconds):
             return
         if quirks.is_made_after_its_call(record.name):
@@ -178,14 +180,12 @@ def _operation_around(record: SpanRecord) -> Operation | None:
 
 
 def _needs_own_budgets(parent: SpanRecord | None, kind: Kind | None) -> bool:
-    """Whether a span of agent work begins a run of its own, and so must not pay for the runs before it."""
-    if kind in _CALLS:
-        return False
+    """Whether what may be a workflow or an agent is a run of its own, and so must not pay for those before it."""
     shared = next((budget for budget in parent.budgets if budget.is_per_run), None) if parent else None
     if shared is None or not shared.root_id:
         return True
     # A worker that some run once started has that run's context for good.
-    return shared.has_ended and shared.stopped_by is None and kind in ("workflow", "agent")
+    return shared.has_ended and shared.stopped_by is None and kind in _RUNS
 
 
 def _note_unstoppable_call(record: SpanRecord) -> None:

@@ -330,3 +330,12 @@ def test_calls_that_are_traced_afterwards_are_stopped_at_the_next_tool(limited, 
             end(harness.start(parent=agent, scope="litellm", name="litellm_request"), usage())
             harness.start(genai("tool", "t"), agent).end()
     assert (requests, sum("made too late" in line for line in warnings())) == (4, 1)
+
+
+def test_steps_that_no_run_encloses_share_the_span_around_them(limited):
+    harness = limited("model_calls=2")
+    request = harness.start({"http.route": "/"})
+    retrievals = [harness.start({"gen_ai.operation.name": "retrieval"}, request) for _ in range(3)]
+    call(harness, retrievals[0], ["client"]), call(harness, retrievals[1], ["client"])
+    with pytest.raises(ao.LimitExceeded):
+        call(harness, retrievals[2], ["client"])
