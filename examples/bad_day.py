@@ -44,6 +44,7 @@ def slow_run() -> None:
         stream.end()
 
 
+@ao.workflow("ticket")
 @ao.agent("looping", limits={"tool_calls": 3})
 def loop() -> None:
     for _ in range(10):
