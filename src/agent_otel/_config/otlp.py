@@ -13,14 +13,6 @@ _LOST_SLASH = re.compile(r"(https?|grpcs?)(:(?!//|\d)|//)", re.IGNORECASE)
 FOREVER_MILLIS = 1e12  # longer waits overflow the timers
 
 
-class PartlyValid(ValueError):
-    """A value has a mistake, but the rest of it, `usable`, applies."""
-
-    def __init__(self, cause: str, usable: dict[str, str]) -> None:
-        super().__init__(cause)
-        self.usable = usable
-
-
 def is_grpc_name(text: str) -> bool:
     """Whether gRPC resolves the endpoint as it is written, like `unix:///run/otlp.sock`."""
     return _GRPC_NAME.match(text) is not None
@@ -75,5 +67,5 @@ def headers(value: object) -> dict[str, str]:
         except ValueError as error:
             problem = error
     if problem is not None:
-        raise PartlyValid(f"{problem}. That header is left out, and any others are sent.", usable)
+        raise parsers.PartlyValid(f"{problem}. That header is left out, and any others are sent.", usable)
     return usable

@@ -5,7 +5,7 @@ import logging
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 from urllib.parse import unquote, urlsplit
 
 from agent_otel._model import limits as limit_names
@@ -13,6 +13,7 @@ from agent_otel._model.limits import Limits
 from agent_otel._model.values import number
 
 T = TypeVar("T", bound=str)
+Collected = TypeVar("Collected")
 
 _TRUTH = {"true": True, "1": True, "yes": True, "on": True, "false": False, "0": False, "no": False, "off": False}
 _CLOSING_QUOTES = {'"': '"', "'": "'", "\u201c": "\u201d", "\u2018": "\u2019"}
@@ -41,6 +42,14 @@ _NOT_A_PATH = (
     ("^[\"'`\u201c\u2018]|[\"'`\u201d\u2019]$", "it has a quote at one end that no quote at the other end matches"),
     (r"\$\{|^\$[\w(]|^%\w+%", "it holds a variable that nothing has expanded; write the path itself"),
 )
+
+
+class PartlyValid(ValueError):
+    """A value has a mistake, but the rest of it, `usable`, applies."""
+
+    def __init__(self, cause: str, usable: Any) -> None:
+        super().__init__(cause)
+        self.usable = usable
 
 
 def nearest(name: str, known: Iterable[str], likeness: float = 0.5) -> str | None:
@@ -210,25 +219,44 @@ def pairs(value: object) -> dict[str, str]:
 
 def limits(value: object) -> Limits:
     """`k=v,k=v` or a mapping. `none` is no limit."""
-    if isinstance(value, str) and value.strip().lower() == "none":
-        return ()
-    found = []
-    for key, given in pairs(value).items():
-        name = key.lower()
-        if name not in limit_names.NAMES:
-            hint = suggestion(name, limit_names.NAMES) or f"; expected one of {', '.join(limit_names.NAMES)}"
-            raise ValueError(f"{key[:40]!r} is no limit{hint}")
-        amount = _amount(name, given)
-        if name not in ("cost_usd", "seconds") and amount != int(amount):
-            raise ValueError(f"expected a whole number for {name}")
-        found.append((name, amount))
-    return tuple(found)
+    return _each_limit(value, _limit, tuple)
 
 
 def team_budgets(value: object) -> dict[str, float]:
+    return _each_limit(value, lambda team, given: (team, _amount(repr(team[:40]), given)), dict)
+
+
+def _each_limit(
+    value: object,
+    parse: Callable[[str, str], tuple[str, float]],
+    collect: Callable[[list[tuple[str, float]]], Collected],
+) -> Collected:
+    """A mistake in one limit must not lift the others."""
+    found: list[tuple[str, float]] = []
     if isinstance(value, str) and value.strip().lower() == "none":
-        return {}
-    return {team: _amount(repr(team[:40]), given) for team, given in pairs(value).items()}
+        return collect(found)
+    mistakes = []
+    for key, given in pairs(value).items():
+        try:
+            found.append(parse(key, given))
+        except ValueError as mistake:
+            mistakes.append(mistake)
+    if mistakes and found:
+        raise PartlyValid(str(mistakes[0]), collect(found))
+    if mistakes:
+        raise mistakes[0]
+    return collect(found)
+
+
+def _limit(key: str, given: str) -> tuple[str, float]:
+    name = key.lower()
+    if name not in limit_names.NAMES:
+        hint = suggestion(name, limit_names.NAMES) or f"; expected one of {', '.join(limit_names.NAMES)}"
+        raise ValueError(f"{key[:40]!r} is no limit{hint}")
+    amount = _amount(name, given)
+    if name not in ("cost_usd", "seconds") and amount != int(amount):
+        raise ValueError(f"expected a whole number for {name}")
+    return name, amount
 
 
 def _amount(name: str, given: str) -> float:

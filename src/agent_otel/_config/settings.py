@@ -154,12 +154,15 @@ def raise_problem(problem: str) -> None:
 
 
 def log_problem(problem: str) -> None:
+    if log.once.is_first(problem):
+        log.say(logging.ERROR, _with_consequence(problem, "The default applies."))
+
+
+def _with_consequence(problem: str, consequence: str) -> str:
     """A problem that ends in a full stop has said what follows from it."""
-    if not log.once.is_first(problem):
-        return
-    if not problem.endswith("."):
-        problem += f"{'' if problem.endswith('?') else '.'} The default applies."
-    log.say(logging.ERROR, problem)
+    if problem.endswith("."):
+        return problem
+    return f"{problem}{'' if problem.endswith('?') else '.'} {consequence}"
 
 
 def load(arguments: Mapping[str, object] | None = None, on_problem: OnProblem = log_problem) -> Settings:
@@ -193,9 +196,12 @@ def load(arguments: Mapping[str, object] | None = None, on_problem: OnProblem = 
                 )
                 if not may_hold_secret:
                     spelling += f"={str(raw)!r}"
-                on_problem(f"{spelling} is not valid: {error}")
+                problem = f"{spelling} is not valid: {error}"
+                if isinstance(error, types.PartlyValid) and on_problem is log_problem:
+                    problem = _with_consequence(problem, "The rest of it applies.")
+                on_problem(problem)
                 invalid.add(row.name)
-                if not isinstance(error, otlp.PartlyValid):
+                if not isinstance(error, types.PartlyValid):
                     continue
                 value = error.usable
             # Only labels come here twice. They merge, and there the file wins.

@@ -54,6 +54,7 @@ class Sqlite(Database):
     def __init__(self, path: str, schema: Schema, *, read_only: bool, wal: bool, busy_seconds: float) -> None:
         super().__init__(schema, read_only)
         self.where = path
+        self._uri = Path(path).as_uri()  # here, since it imports modules on Python 3.14
         self._wal = wal
         self._busy_seconds = busy_seconds
         self.was_created = False
@@ -131,7 +132,7 @@ class Sqlite(Database):
 
     def _connect(self) -> sqlite3.Connection:
         self._files = self._find_file()
-        uri = f"{Path(self.where).as_uri()}?mode={'ro' if self.read_only else 'rw'}"
+        uri = f"{self._uri}?mode={'ro' if self.read_only else 'rw'}"
         raw = self._raw = sqlite3.connect(
             uri, timeout=self._busy_seconds, isolation_level=None, check_same_thread=False, uri=True
         )

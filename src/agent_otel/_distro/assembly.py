@@ -12,6 +12,7 @@ from agent_otel._compat import metrics as private_metrics
 from agent_otel._compat import providers as private_providers
 from agent_otel._compat import spans as private_spans
 from agent_otel._compat.probes import problems_with
+from agent_otel._compat.swallowed import let_interruptions_through
 from agent_otel._config import extras
 from agent_otel._config.settings import Settings, log_problem, sdk_is_disabled
 from agent_otel._control.limits import LimitBrake
@@ -60,6 +61,7 @@ class MeteredPipeline(Pipeline):
         tracer: Tracer | None = None,
     ) -> None:
         _probe_sdk()
+        let_interruptions_through()
         _import_what_clients_look_for()
         meter_provider = meter_provider or get_meter_provider()
         metrics = MetricsObserver.on(meter_provider, settings)

@@ -138,7 +138,7 @@ class _Variables:
         if (text := variable_text(name)) is not None:
             try:
                 own = otlp.headers(text)
-            except otlp.PartlyValid as error:
+            except parsers.PartlyValid as error:
                 self._on_problem(f"{name} is not valid: {error}")
                 own = error.usable
             if settings.sources.get("headers") == "argument" and not self.is_set("ENDPOINT"):

@@ -339,3 +339,19 @@ def test_steps_that_no_run_encloses_share_the_span_around_them(limited):
     call(harness, retrievals[0], ["client"]), call(harness, retrievals[1], ["client"])
     with pytest.raises(ao.LimitExceeded):
         call(harness, retrievals[2], ["client"])
+
+
+def test_a_bad_limit_does_not_lift_the_others(in_process):
+    source = """
+        import agent_otel as ao
+
+        try:
+            with ao.agent("loop"):
+                for number in range(10):
+                    ao.tool(abs)(number)
+        except ao.LimitExceeded as stop:
+            print(stop.limit, number)
+    """
+    result = in_process.run(source, OTEL_AGENT_LIMITS="cost=2,tool_calls=3")
+    assert result.stdout == "tool_calls 3\n"
+    assert "did you mean cost_usd? The rest of it applies." in result.stderr

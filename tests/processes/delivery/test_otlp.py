@@ -158,7 +158,8 @@ def test_surrogates_and_nul_are_replaced_everywhere(programs, any_receiver):
                 _logs.get_logger("library").emit(body=bad)
                 raise ValueError(bad)
     """
-    assert programs.run(source, OTEL_LOGS_EXPORTER="otlp", **any_receiver.variables).stderr == ""
+    variables = any_receiver.variables | {"PYTHONWARNINGS": "ignore:The opentelemetry._logs module"}
+    assert programs.run(source, OTEL_LOGS_EXPORTER="otlp", **variables).stderr == ""
     good, (tool, _) = "a\ufffd\ufffdz", any_receiver.spans
     assert (tool.name, tool.attributes[good], tool.raw.status.message) == (good, good, f"ValueError: {good}")
     assert any_receiver.total("mastra.tool.errors.total", tool=good, agent=good) == 1

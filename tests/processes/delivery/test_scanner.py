@@ -30,6 +30,7 @@ def test_long_texts_are_redacted(programs, receiver, is_installed):
     if is_installed:
         pytest.importorskip("hyperscan")
         before = ""
-    result = programs.run(SOURCE.format(before=before), instrument=False, **receiver.variables)
+    variables = receiver.variables | {"PYTHONWARNINGS": "ignore:This process"}  # of a fork beside threads
+    result = programs.run(SOURCE.format(before=before), instrument=False, **variables)
     assert (result.stdout.split(), result.stderr) == (["False", str(is_installed), str(is_installed)], "")
     assert [span.attributes["a"][-16:] for span in receiver.spans] == ["token=[REDACTED]"] * 3
