@@ -13,6 +13,8 @@ from agent_otel._model import model_names
 
 _PROVIDER_IDS = {"azure": "azure", "az.ai": "azure", "gcp": "google", "x_ai": "x-ai", "together": "together"}
 _SELF_HOSTED = ("ollama", "vllm", "hosted_vllm", "lm_studio", "lmstudio", "llamacpp", "llama_cpp")
+# Only a copy that one runs oneself is named with Ollama's tag, as in `deepseek-r1:8b`, or by its file.
+_LOCAL_COPY = re.compile(r"[^:]+:(latest|[\d.x]+[bm](-[^:]+)?)|.+\.gguf", re.IGNORECASE)
 # Nobody else can run their models, so whatever serves one passes the maker's price on. Each also has open ones.
 _CLOSED_MAKERS = ("openai", "anthropic", "google", "x-ai")
 _OPEN_MODELS = ("gpt-oss", "gemma")
@@ -39,6 +41,8 @@ def find(providers: list[Any], names: Sequence[str], provider: str | None, addre
     """The listing of the first name that has one. None where no list price applies."""
     provider = (provider or "").lower()
     if not providers or any(name.startswith(_SELF_HOSTED) for name in (provider, *map(_route_of, names))):
+        return None
+    if any(map(_LOCAL_COPY.fullmatch, names)):
         return None
     for name in names:
         for seller in _sellers(providers, name, provider, host_of(address)):

@@ -68,6 +68,10 @@ def test_the_host_names_the_seller_before_the_client_does(harness, model, provid
         ("claude-sonnet-4-5", "openai", "gateway.example"),
         ("gpt-4o", "openai", "api.groq.com"),
         ("deepseek/deepseek-r1:free", "openai", None),
+        ("deepseek-r1:8b", "langchain", None),
+        ("deepseek-r1:latest", "deepseek", "localhost"),
+        ("deepseek-r1:8b-0528-qwen3-q4_K_M", "strands-agents", None),
+        ("deepseek-r1.Q4_K_M.gguf", "langchain", None),
     ],
 )
 def test_a_model_that_its_maker_did_not_sell_takes_no_list_price(harness, model, provider, address):
