@@ -46,6 +46,20 @@ def test_a_receiver_that_takes_no_metrics_gets_one_line_of_advice(in_process, an
     assert status(in_process, **any_receiver.variables).returncode == 0
 
 
+@pytest.mark.parametrize(("body", "is_fault"), [(b"\n<!DOCTYPE html><title>Sign in</title>", True), (b"OK", False)])
+def test_a_web_page_is_no_receiver(in_process, receiver, body, is_fault):
+    receiver.answer = lambda signal, message: (200, {"Content-Type": "text/html"}, body)
+    program = """
+        import agent_otel as ao
+        telemetry = ao.configure()
+        ao.agent("a")(abs)(1)
+        print(telemetry.flush())
+    """
+    ran = in_process.run(program, False, **receiver.variables)
+    assert (ran.stdout, "a web page" in ran.stderr) == (f"{not is_fault}\n", is_fault)
+    assert ("a web page" in status(in_process, **receiver.variables).stdout) == is_fault
+
+
 def test_each_kind_of_setting_is_shown_as_it_was_given(in_process):
     (prices := in_process.folder / "prices.yaml").write_text("models: {mine: {input: 1, output: 2}}")
     given = {"PRICES": str(prices), "ALWAYS_ON": "a,b", "LABELS": "k=v", "ALWAYS_ERROR": "false", "LOG_MAX_ITEMS": "7"}

@@ -2,6 +2,7 @@
 
 import contextlib
 import gzip
+import re
 import zlib
 from collections.abc import Callable
 
@@ -17,6 +18,7 @@ from agent_otel._export.otlp.credentials import check_files, provider_of
 from agent_otel._export.otlp.responses import USER_AGENT, not_found, says_too_large
 
 _COMPRESSION_LEVEL = 6
+_WEB_PAGE = re.compile(rb"\s*<(!doctype html|html)", re.IGNORECASE)
 
 
 class HttpTransport:
@@ -47,7 +49,7 @@ class HttpTransport:
         elif target.compression:
             payload = zlib.compress(payload, _COMPRESSION_LEVEL)
         try:
-            return self._client.request(target.url, payload)
+            answer = self._client.request(target.url, payload)
         except NotFound as failure:
             raise not_found(target, str(failure)) from None
         except (Refused, Retry) as failure:
@@ -56,6 +58,9 @@ class HttpTransport:
             if isinstance(failure, Retry) and not target.insecure:
                 check_files(target)  # a bad one is the better explanation
             raise
+        if _WEB_PAGE.match(answer):  # a login page or a backend's own UI, which may answer any request with 200
+            raise Refused("it answers with a web page, so it is no OTLP receiver; check the endpoint's port and path")
+        return answer
 
     def close(self) -> None:
         self._client.close()
