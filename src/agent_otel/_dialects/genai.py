@@ -76,6 +76,7 @@ _RESEND_KEYS = ("http.request.resend_count", "retry_attempts")
 _MAX_RETRIES = 1000
 _RARER_KEYS = frozenset((keys.COST, *_ADDRESS_KEYS, *_ESTIMATE_KEYS, *_TIER_KEYS, *_FIRST_CHUNK_KEYS, *_RESEND_KEYS))
 _OFFICIAL = "opentelemetry.instrumentation.genai."
+_ANTHROPIC = "com.anthropic.sdk"
 # OpenAI Agents gives this name to one call of its runner, in which one agent follows another only by a handoff.
 _DEFAULT_RUN = "invoke_workflow Agent workflow"
 _SIGNS_OF_A_CALL = (keys.REQUEST_MODEL, keys.RESPONSE_MODEL, keys.USAGE["input"], "gen_ai.usage.prompt_tokens")
@@ -102,6 +103,8 @@ def read(span: SpanView, spellings: Mapping[str, str] = SPELLINGS) -> Reading | 
     if "gen_ai.request.stream" in attributes and span.scope.startswith(_OFFICIAL):
         is_unanswered = "gen_ai.response.finish_reasons" not in attributes and reading.usage is None
         reading.cut_short = attributes["gen_ai.request.stream"] is True and is_unanswered
+    elif attributes.get("gen_ai.request.stream") is True and span.scope.startswith(_ANTHROPIC):
+        reading.cut_short = keys.USAGE["output"] not in attributes  # the input is counted in a stream's first event
     return reading
 
 
@@ -198,7 +201,7 @@ def _describe_delivery(reading: Reading, attributes: Attributes) -> None:
 
 DIALECT = Dialect(
     read,
-    scopes=(_OFFICIAL, "com.anthropic.sdk", "pydantic-ai", "gcp.vertex.agent", "agent_framework"),
+    scopes=(_OFFICIAL, _ANTHROPIC, "pydantic-ai", "gcp.vertex.agent", "agent_framework"),
     markers=(keys.OPERATION, keys.TOOL_NAME, *_SIGNS_OF_A_CALL),
     rank=2,
 )

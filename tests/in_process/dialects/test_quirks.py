@@ -52,6 +52,14 @@ def test_an_openlit_stream_that_is_left_early_is_abandoned(harness):
     assert statuses(harness.settle()) == ["abandoned"]
 
 
+@pytest.mark.parametrize(("last_event", "status"), [({}, "cancelled"), ({"gen_ai.usage.output_tokens": 0}, "ok")])
+def test_an_anthropic_stream_that_is_left_early_is_cancelled_and_keeps_its_input(harness, last_event, status):
+    stream = genai("model", "claude-sonnet-4-5") | {"gen_ai.request.stream": True}
+    end(harness.start(stream, scope="com.anthropic.sdk.python"), {"gen_ai.usage.input_tokens": 1000} | last_event)
+    found = harness.settle()
+    assert (statuses(found), found.total("model.input.tokens")) == ([status], 1000)
+
+
 def test_a_refused_stream_that_records_its_exception_and_never_ends(harness):
     span = harness.start({"openinference.span.kind": "LLM"}, scope="openinference.instrumentation.bedrock")
     span.add_event("exception", {"exception.type": "botocore.errorfactory.ThrottlingException"})
