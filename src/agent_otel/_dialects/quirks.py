@@ -3,6 +3,7 @@
 from opentelemetry.trace import Status, StatusCode
 
 from agent_otel._dialects.base import Attributes
+from agent_otel._model import keys
 
 # What frameworks call an agent that was given no name, in lower case and without separators.
 DEFAULT_AGENT_NAMES = ("", "agent", "invokeagent", "langgraph", "strandsagents")
@@ -36,6 +37,14 @@ def is_marked_failed(attributes: Attributes) -> bool:
 def is_stream_left_early(status: Status) -> bool:
     """The official instrumentors report that as an error."""
     return status.status_code is StatusCode.ERROR and status.description == "abandoned stream"
+
+
+def is_client_disconnect(scope: str, attributes: Attributes, passing: BaseException | None) -> bool:
+    """FastAPI marks a request whose client left mid-stream with a `ConnectionError` that nothing has raised."""
+    if scope != "fastapi" or attributes.get(keys.ERROR_TYPE) != "ConnectionError" or passing is not None:
+        return False
+    code = attributes.get("http.response.status_code")
+    return isinstance(code, int) and code < 500
 
 
 def package_hiding_failures(scope: str) -> str | None:

@@ -90,6 +90,9 @@ def _judge(span: ReadableSpan, code: StatusCode, attributes: Attributes, passing
         return Outcome(declared)
     if quirks.is_stream_left_early(span.status):
         return CANCELLED
+    scope = span.instrumentation_scope
+    if scope is not None and quirks.is_client_disconnect(scope.name, attributes, sys.exception()):
+        return CANCELLED
     if code is StatusCode.ERROR or (code is _UNSET and quirks.is_marked_failed(attributes)):
         return _outcome_of_error(span, attributes, passing)
     if passing is None:

@@ -153,6 +153,15 @@ async def endless(opens: str):
         return StreamingResponse(body())
 
 
+@app.post("/breaks")
+async def breaks():
+    async def body():
+        yield "It "
+        raise ConnectionError("the provider has gone")
+
+    return StreamingResponse(body())
+
+
 class Tenant:
     def __init__(self, app):
         self.app = app

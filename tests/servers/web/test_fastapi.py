@@ -60,6 +60,14 @@ def test_the_guides_service_counts_each_tenant_exactly(programs, receiver):
     assert users == {("acme", "of-key-1"): 40, ("globex", "of-key-2"): 20}
 
 
+def test_a_stream_that_breaks_keeps_its_trace_and_one_that_is_left_does_not(programs, receiver):
+    variables = {"TRACING": "default", "OTEL_TRACES_SAMPLER": "always_off", **receiver.variables}
+    with serving(programs, "places:service", f"--app-dir={Path(__file__).parent}", **variables) as server:
+        leave_early(server.port, "/endless?opens=around")
+        leave_early(server.port, "/breaks")
+    assert [span.name for span in receiver.spans if not span.parent_id] == ["POST /breaks"]
+
+
 @pytest.mark.parametrize("tracing", ["default", "no operation spans", "none", "instrumentor"])
 def test_each_place_does_what_the_table_says(programs, receiver, request, tracing):
     variables = {"TRACING": tracing, **receiver.variables}
