@@ -65,6 +65,8 @@ class Instrumentor:
         if not isinstance(error, ModuleNotFoundError):
             return self.fault(f"failed with {type(error).__name__}: {error}")
         missing = (error.name or "").partition(".")[0]
+        if not missing and self._is_one_of_several():  # the one for httpx raises the error itself, with no name
+            missing = self.name
         if _normal(missing) == _normal(self.name) and libraries.installed_version(missing) is None:
             return None  # one package may offer an instrumentor for each of several libraries
         if not self._is_known_to_have_library():

@@ -69,6 +69,15 @@ def broken(site):
     site.add_instrumentor("agno", "raise ValueError('password=hunter2\\nis wrong')", "agno")
     site.add_instrumentor("dspy", "import dspy", "dspy")  # these two have nothing to instrument
     site.add_instrumentor("crewai", "import crewai")
+    site.add("courier2")  # and so has the first of this package's two
+    site.add(
+        "opentelemetry-instrumentation-courier",
+        module="traces_courier",
+        source=INSTRUMENTOR.format("        raise ModuleNotFoundError('courier must be installed')"),
+        requires=[f"{it}; extra == 'instruments-any'" for it in ("courier", "courier2")],
+        entry_points="[opentelemetry_instrumentor]\ncourier = traces_courier:Instrumentor\n"
+        "courier2 = opentelemetry.instrumentation.threading:ThreadingInstrumentor",
+    )
     return {
         "groq": ("refuses groq 3.0", "pip install 'groq<3'"),
         "cohere": ("skipped", "pip install 'cohere-pictures'"),
