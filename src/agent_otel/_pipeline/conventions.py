@@ -59,7 +59,7 @@ class MissingAttributes:
         while around.tracked is None and around.parent is not None:
             around = around.parent
         if around.tracked is None:
-            return {}
+            return _caused_by_caller(record)
         tracked = around.tracked.survivor()
         operation = tracked.operation
         added: dict[str, Any] = {keys.CONVERSATION_ID: session_of(around.tracked.operation)}
@@ -67,8 +67,8 @@ class MissingAttributes:
             added[keys.AGENT_NAME] = agent
         if operation.run.user_id:
             added[keys.USER_ID] = operation.run.user_id
-        if record.failure is not None and (around is not record or operation.status == "error"):
-            added[keys.ERROR_TYPE] = record.failure.error_type or _UNKNOWN_TYPE
+        if around is not record or operation.status == "error":
+            _add_error_type(added, record)
         if around is record and record.reading is not None:
             self._add_own(added, tracked, record.reading, attributes)
         return added
@@ -126,6 +126,21 @@ class _SettledAttributes:
         if self._run is not None and self._run.session_id:
             return {**self._added, keys.CONVERSATION_ID: self._run.session_id}
         return self._added
+
+
+def _caused_by_caller(record: SpanRecord) -> dict[str, Any]:
+    """For a span that is in no run of this process, but serves one of another service."""
+    context = record.session_context
+    if context.accepted is None:
+        return {}
+    caused = {keys.CONVERSATION_ID: context.session.id, keys.AGENT_NAME: context.accepted.agent}
+    _add_error_type(caused, record)
+    return {key: value for key, value in caused.items() if value}
+
+
+def _add_error_type(added: dict[str, Any], record: SpanRecord) -> None:
+    if record.failure is not None and not record.failure.is_assumed:
+        added[keys.ERROR_TYPE] = record.failure.error_type or _UNKNOWN_TYPE
 
 
 def _add_model(added: dict[str, Any], operation: Operation, reading: Reading) -> None:

@@ -183,7 +183,9 @@ class Pipeline(SpanProcessor):
                 parent = record.parent
                 if status_code is StatusCode.ERROR or (parent is not None and (parent.failure or parent.resends)):
                     note_plain_end(record, span)
-            if active.exports_conventions and (record.is_in_run or record.tracked is not None):
+            if active.exports_conventions and (
+                record.is_in_run or record.tracked is not None or record.session_context.accepted is not None
+            ):
                 missing = MissingAttributes(record, self._wait_for_prices)
                 may_settle = record.is_sampled and self._operations.matcher is None
                 setattr(span, keys.MISSING_ATTRIBUTES, missing.settled() if may_settle else missing)

@@ -38,7 +38,7 @@ class Outcome(NamedTuple):
     status: Status
     error_type: str | None = None
     error_message: str | None = None
-    is_assumed: bool = False  # nothing on the span says so; it ended while a cancellation passed through
+    is_assumed: bool = False  # nothing on the span says so: a cancellation passed through, or its request failed
 
 
 OK = Outcome("ok")

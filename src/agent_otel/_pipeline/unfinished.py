@@ -24,11 +24,13 @@ _PROVIDERS_ERROR = re.compile(
 def note_plain_end(record: SpanRecord, span: ReadableSpan) -> None:
     """Remember how a span ended that is no operation. An HTTP request speaks for its parent, until the next one."""
     outcome = outcome_of(span, span.status.status_code, record.attributes, None)
+    http_status = first_text(record.attributes, "http.response.status_code", "http.status_code")
     if outcome.status == "error":
         record.failure = outcome
-    http_status = first_text(record.attributes, "http.response.status_code", "http.status_code")
+        if outcome.error_type is None and http_status is not None and http_status.startswith(("4", "5")):
+            record.failure = outcome._replace(error_type=http_status)  # as the HTTP conventions name it
     if http_status is not None and record.parent is not None and not record.parent.has_ended:
-        record.parent.failure = Outcome("error", http_status) if outcome.status == "error" else None
+        record.parent.failure = Outcome("error", http_status, is_assumed=True) if outcome.status == "error" else None
     if record.parent is not None and (url := posted_url(record.attributes)) is not None:
         record.parent.resends = record.parent.resends or Resends()
         record.parent.resends.note(url, record.start_ns, span.end_time or record.start_ns, outcome.status == "error")
@@ -47,7 +49,7 @@ def _presumed_outcome(record: SpanRecord) -> Outcome:
             return Outcome("error", without_module(error_type), first_text(event.attributes or {}, "exception.message"))
     failure = record.failure or (record.parent.failure if record.parent is not None else None)
     if failure is not None and _PROVIDERS_ERROR.search(failure.error_type or ""):
-        return failure
+        return failure._replace(is_assumed=False)
     return ABANDONED
 
 

@@ -59,6 +59,35 @@ def test_another_dialects_run_arrives_in_the_conventions(in_process, receiver):
     assert receiver.total("mastra.scores.total") == 1
 
 
+def test_a_service_that_a_run_calls_has_them_on_its_plain_spans(in_process, receiver):
+    program = """
+        from opentelemetry import propagate, trace
+
+        plain = trace.get_tracer("flask").start_as_current_span
+        caller = propagate.extract({"baggage": "agent_otel.session=chat,agent_otel.agent=support,agent_otel.user=u1"})
+        with plain("request", caller), plain("GET", attributes={"http.status_code": 429}) as call:
+            call.set_status(trace.StatusCode.ERROR)
+        with plain("health"):
+            pass
+    """
+    in_process.run(program, OTEL_AGENT_PROPAGATE="accept", **receiver.variables)
+    assert added_to(receiver) == {"request": CAUSED, "GET": CAUSED | {"error.type": "429"}, "health": {}}
+
+
+def test_a_span_that_gets_over_a_failed_request_has_no_error_type(in_process, receiver):
+    program = """
+        from opentelemetry import trace
+        import agent_otel as ao
+
+        plain = trace.get_tracer("shop").start_as_current_span
+        with ao.agent("a"), plain("find order"), plain("GET", attributes={"http.status_code": 404}) as call:
+            call.set_status(trace.StatusCode.ERROR)
+    """
+    in_process.run(program, **receiver.variables)
+    types = {span.name: span.attributes.get("error.type") for span in receiver.spans}
+    assert types == {"GET": "404", "find order": None, "invoke_agent a": None}
+
+
 def test_a_setting_turns_it_off(in_process, receiver):
     in_process.run(PROGRAM, OTEL_AGENT_CONVENTIONS="false", **receiver.variables)
     assert {key for added in added_to(receiver).values() for key in added} == {"user.id", "gen_ai.agent.name"}
