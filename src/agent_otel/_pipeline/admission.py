@@ -101,7 +101,7 @@ class Admission:
 
     def _is_beyond_limits(self, lone_call: SpanRecord) -> bool:
         """Whether nothing will add it up with the calls before it."""
-        has_limits = any(budget.is_per_run and budget.limits for budget in lone_call.budgets)
+        has_limits = any(it.is_per_run and it.limits and not it.only_keeps_trace for it in lone_call.budgets)
         return has_limits and self._operations.libraries.isdisjoint(quirks.NEVER_CURRENT)
 
     def _watches_cost(self, budget: Budget) -> bool:

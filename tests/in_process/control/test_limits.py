@@ -284,6 +284,11 @@ def test_the_whole_trace_is_kept_at_any_rate(in_process, receiver, variables, ke
     assert {agent: agents.count(agent) - 1 for agent in agents} == kept
 
 
+def test_a_threshold_for_sampling_brings_no_warning_about_limits(limited, warnings):
+    call(limited(always_above="model_calls=4"), None, ["client"], result=DIME)
+    assert warnings() == []
+
+
 @pytest.mark.parametrize("around", ["a tracing SDK's plain span", "a tool", "a run that has ended"])
 def test_one_run_does_not_pay_for_another(limited, around):
     harness = limited("model_calls=2")
