@@ -26,6 +26,15 @@ FORMS = [
     *("-----BEGIN EC PRIVATE KEY-----\n@@", "mysql --password @@ shop", "mysql --password='@@'"),
     *("https://u:@@@host/", "https://host/?key=@@", "https://host/?a=1&sig=@@", "sent Bearer @@", "sk-@@", "ghp_@@"),
     *("AIza@@@@", "eyJhbGciOi.@@.@@", "sk_live_@@", "xoxb-@@", "hf_@@@@", "hcaik_@@", "glpat-@@", "ya29.@@"),
+    *("curl -u ann:@@ https://host/", "curl --user 'ann:@@' host", "mysql -u root -p@@ shop", 'password = f"@@"'),
+    *("CREATE USER ann PASSWORD 'a.@@';", "ALTER USER ann IDENTIFIED BY '@@';", "machine host login ann password @@"),
+    *("ENV API_KEY @@", '#define API_KEY "@@"', "aws configure set aws_secret_access_key @@", "Use my API key @@ now"),
+    *("| password | @@ |", "Password - @@", 'k = process.env.API_KEY || "@@";'),
+    *('os.getenv("DB_PASSWORD", "@@")', "define('DB_PASSWORD', '@@');", 'config.setPassword("@@");'),
+    *('db_pass = "@@"', "smtpPass: @@", "{ user: 'ann', pass: '@@' }", "master_key: @@", 'openai_key = "@@"'),
+    *("https://hooks.slack.com/services/T01/B01/@@", "https://discord.com/api/webhooks/1234567890123/@@"),
+    *("npm_@@@@", "whsec_@@@@", "GOCSPX-@@", "tvly-@@", "pcsk_@@", "pypi-AgE@@", "credentials.json: @@"),
+    *('api_key: ApiKey = "@@"', 'cookies: dict[str, str] = {"id": "@@"}', "db.pwd:123456@@"),
 ]
 ORDINARY = [
     *("Prior authorization: required for MRI scans.", "The secret: always be kind.", "Token: a unit of text"),
@@ -39,4 +48,16 @@ ORDINARY = [
     *("- name: DB_PASSWORD\n  valueFrom:\n    secretKeyRef:\n      name: db", "sorted(rows, key=len)", "sort key: id"),
     *("The password is incorrect", "A token is 4 characters", "Password reset: done", "max tokens: 100"),
     'url = f"/v1?api_key={api_key}"',
+    *('h = {"Authorization": f"Bearer {token}"}', "{ Authorization: `Bearer ${token}` }", 'token: "${API_TOKEN}"'),
+    *(
+        'h = {"Authorization": "Bearer " + token}',
+        "OpenAI(api_key=OPENAI_API_KEY)",
+        "connect(password=db_password, n=1)",
+    ),
+    *('return {"access_token": access_token, "n": 1}', "f(token: &str)", "new Client({ apiKey: apiKey })"),
+    *("WHERE password = ? AND token = $1", "SET password = :password", "SET token = %(token)s", 'log("token=%s", t)'),
+    *("tests/test_password.py:42: AssertionError", "src/credentials.ts:17:export {}", "Use --password to give it"),
+    *("ssh://git@github.com/org/repo.git", "docker run -u 1000:1000 -p8080:80 app", "find . -print0", "pass: 12"),
+    *("Hash the password argon2id style", 'getSecret("prod-db-2024")', 'fields("password", "email")', "JWT RS256"),
+    *("def save(token: OAuthToken, cookies: dict[str, str] | None):", "credentials: Credentials | None = None"),
 ]

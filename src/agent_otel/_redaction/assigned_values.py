@@ -8,11 +8,13 @@ from agent_otel._redaction.shapes import MASK, compiled
 # Each of these may be escaped, in a repr or in JSON that does not parse.
 QUOTE = r"""\\{0,15}+["']"""
 LINE_BREAK = r"(?:\r?\n|(?:\\{1,15}+r)?\\{1,15}+n)"
+GENERIC_TYPE = r"(?:Optional|Union|Annotated|Mapping|Sequence|[Dd]ict|[Ll]ist|[Tt]uple)"
+SECRETS_TYPE = r"(?:[A-Za-z_]{0,32}(?:Key|Token|Credentials|CookieJar))"
 
 _MAX_LENGTH = 65_536
 _LINE = r"(?:[^\r\n\\]{1,4096}+|\\{1,15}+(?![nr]))++"
 _LINE_START = rf"(?:\A|{LINE_BREAK}|[\"'])(?P<indent>[ \t]*+(?:- )?)\Z"
-_OPENING_QUOTE = r"""[bru]?(\\{0,15}+)(["'`])"""
+_OPENING_QUOTE = r"""[bfru]?(\\{0,15}+)(["'`])"""
 _END_OF_STRING = rf"{QUOTE}(?:\)(?![\w!@#$%^&*])|,[ ]|[ ][+%][ ])"  # as in input("Password: ")
 _QUOTE_OR_BREAK = r"""(\\*+)(["'`])|\\++|\n"""
 _QUOTE_OR_BRACKET = r"""(\\*+)(["'])|[\[\]{}]|\\++"""
@@ -34,10 +36,21 @@ _VALUE_END = r"(?=[\s,;)\]}\\\"']|\Z)"
 _WORD = r"[A-Za-z][a-z]{0,14}+"
 _PROSE = rf"\[?{_WORD}(?:,? (?:{_WORD}|[A-Z]{{1,5}}+|\d{{1,3}}+)[.,:;!?']?(?![\w=+/-])|[.!?](?!\S))"
 _PASSPHRASE = rf"{_WORD}(?: [^\s\\#:=\"']++(?![:=])){{1,11}}+"
+# A string that holds only a scheme and a variable, and a variable that is named for the secret that it holds.
+_SCHEME = r"(?:(?:Bearer|Basic|Token)[ ])"
+_VARIABLE = r"\{[A-Za-z_][\w.]{0,64}+\}"
+_TEMPLATE = rf"(?:f{QUOTE}{_SCHEME}?{_VARIABLE}|(?:{QUOTE}|`)(?:{_SCHEME}?\${_VARIABLE}|{_SCHEME}))(?:{QUOTE}|`)"
+_SECRETS_NAME = (
+    r"(?:(?:[a-z]{1,16}+[_.]){1,4}(?:key|token|password|secret)|key|token"
+    rf"|(?:[A-Z]{{1,16}}+_){{1,4}}(?:KEY|TOKEN|PASSWORD|SECRET)|{SECRETS_TYPE})"
+)
+_END_OF_ARGUMENT = rf",(?:[ ]|{LINE_BREAK}|\Z)|\)|[ ]?\}}|[ ]\|[ ]"
 _NO_VALUE = rf"""(?x)
     (?: None | null | nil | undefined | [Tt]rue | [Ff]alse | str | bytes | int | bool | [Ss]tring | SecretStr
       | \[\] | \{{\}} | \$[A-Z_]{{2,64}}+ | \$\{{[A-Za-z_.]{{1,64}}+\}} | \$?\{{\{{[ ]?[A-Za-z_. ]{{1,64}}+\}}\}}
       | \{{[a-z_.]{{0,32}}(?:key|token|password|secret)\}}
+      | \? | \$\d{{1,2}}+ | %s | %\([a-z_]{{1,64}}+\)s | :[a-z_]{{0,32}}(?:key|token|password|secret)  # in SQL
+      | &str | {GENERIC_TYPE}\[[A-Za-z_.\[]{{1,64}}+ | {_TEMPLATE} | {_SECRETS_NAME} (?={_END_OF_ARGUMENT})
       | (?:self|this|cls|args|config|settings|os|process|request|req|response|user)\.[A-Za-z_.]{{1,64}}+
     ) {_VALUE_END}
 """
@@ -101,6 +114,13 @@ class Values:
         if word is None or not _looks_random(word[0]):
             return None
         return self.plain(at, "", "")
+
+    def last_argument(self, at: int) -> Found | None:
+        """A string that ends a call, as in `getenv("TOKEN", "...")`, if it is no word."""
+        argument = self._match(rf"{QUOTE}([^\s\"'\\]{{1,8192}}+){QUOTE}\)", at)
+        if argument is None or not _looks_random(argument[1]):
+            return None
+        return Found(*argument.span(1), MASK)
 
     def plain(self, at: int, key: str, key_quote: str) -> Found | None:
         """Whatever starts at `at`: in quotes, in brackets or bare."""

@@ -5,18 +5,19 @@ That is prose, code, configuration, a repr or a cut-off body. This file finds th
 
 import re
 
-from agent_otel._redaction.assigned_values import LINE_BREAK, QUOTE, Found, Values
+from agent_otel._redaction.assigned_values import GENERIC_TYPE, LINE_BREAK, QUOTE, SECRETS_TYPE, Found, Values
 from agent_otel._redaction.keys import SecretKeys
-from agent_otel._redaction.shapes import MASK, compiled
+from agent_otel._redaction.shapes import MASK, RANDOM_WORD, compiled
 
 _MAX_NAME = 64
 _BLANKS = r"(?:[ \t]|\\{1,15}+t){0,64}+"
-_TYPE = r"(?:&?(?:'static[ ])?str|bytes|[Ss]tring|Secret\w{0,8}+|Optional|Union|Annotated|Final|Any|None|typing\.\w++)"
+_TYPE = rf"""(?: &?(?:'static[ ])?str | bytes | [Ss]tring | Secret\w{{0,8}}+ | Final | Any | None | typing\.\w++
+    | {GENERIC_TYPE} | {SECRETS_TYPE} )"""
 _SEPARATOR = rf"""(?x)
     (?P<word> [ ](?:for[ ][\w@.'/-]{{1,64}}+ | (?!is:)\w{{1,16}}+) (?={_BLANKS}[:=]) )?
     (?P<quote> {QUOTE} )? (?:\[\d{{0,4}}+\]|\])? (?:\*\*|`)?
     (?P<separator> {_BLANKS} (?: [:?]= | :(?!:) | =>?(?!=) | %3[Dd] ) | ,(?=[ ]?b?{QUOTE}) | [ ]is:?[ ] )
-    (?:\*\*)? (?(quote)\s{{0,64}}+|{_BLANKS})
+    (?:\*\*)? (?(quote)\s{{0,64}}+|{_BLANKS}\xa0?)
     # What stands before the value itself: an annotation, a wrapper, a scheme.
     (?: {_TYPE} (?:[\[<][\w\[\]<>|,. ]{{1,64}}+ | [ ]?\|[\w| ]{{1,32}}+ | \??[ ]{{0,64}}+) ={_BLANKS} )?
     (?: (?:Secret\w{{0,8}}+|str|bytes|Some|String(?:::from)?|Field)\((?:default=)?(?=b?{QUOTE})
@@ -29,6 +30,17 @@ _SPACE = rf"(?:[ \t]|{LINE_BREAK}){{0,100}}+"
 _NAMED = rf"(?i)(?:name|key)(?:{QUOTE})?[ ]{{0,16}}+[:=>][ ]{{0,16}}+(?:{QUOTE})?\Z"
 _VALUE_OF_NAMED = rf"(?i)(?:{QUOTE})?,?{_SPACE}(?P<quote>{QUOTE})?value(?:{QUOTE})?[ ]{{0,16}}+[:=][ ]{{0,64}}+"
 _ELEMENT_OF_NAMED = rf"(?i)(?:{QUOTE}|</\w{{1,8}}+>{_SPACE}<(?:value|string))>{_TEXT_OF_ELEMENT}"
+_WIDE_COLON = r"(?:\uff1a|\\{1,15}+uff1a)"  # of Chinese and Japanese
+# Nothing assigns the value: a Dockerfile, a table's cell, a default after `||`, a sentence, or a setter's argument.
+_BESIDE = rf"""(?x)
+    (?: [ ]{{1,32}}+ (?: (?:-|\|\|?|\?\?) [ ]{{1,32}}+ )? | {_WIDE_COLON}[ ]? | (?P<call>\() )
+    (?= (?:{QUOTE}|`)? {RANDOM_WORD} )
+"""
+_SETTER = r"(?:\A|\.)(?:[Ss]et|[Ww]ith)\w++\Z"
+_SQL_STRING = r"[ ](?=\\{0,15}+'[^\s'\"\\])"
+# After a file's name, as grep and test runners print it.
+_LINE_NUMBER = r"\.(?:py|[jt]sx?|go|rs|java|kt|cs|rb|php|c|h|cpp|sh|md|json|ya?ml|toml):\d{1,6}+(?:[:)\s\\]|\Z)"
+_WORD_AFTER_OPTION = r"[ ](?:-|(?:to|for|or|and|is|if|flag|option|TEXT)\s)"
 _NAME = re.compile(rf"[\w.-]{{0,{_MAX_NAME}}}+")
 _WORDS_AFTER_KEY = (" value", " string")
 
@@ -54,23 +66,46 @@ class Assignments:
         if text[start:end] in self._keys and (found := self._markup(start, end)):
             return found
         if text.startswith("--", start) and text.startswith(" ", end):  # a command line's option
-            if text[start:end] not in self._keys or text.startswith("-", end + 1):
+            if text[start:end] not in self._keys or compiled(_WORD_AFTER_OPTION).match(text, end):
                 return None
             return self._values.plain(end + 1, "", "")
+        if compiled(_LINE_NUMBER).match(text, max(text.rfind(".", start, end), start)):
+            return None
+        return self._assigned(start, end) or self._beside(start, end)
+
+    def _assigned(self, start: int, end: int) -> Found | None:
+        """The value after a key and a separator."""
+        text = self._text
         rest = compiled(_SEPARATOR).match(text, end)
         if rest is None or (key := self._secret_key(start, end, rest["word"] or "")) is None:
             return None
         separator = rest["separator"]
         quote = rest["quote"] or ""
-        # A comma only follows the name of a header in a pair, or an option in a list.
+        # A comma follows the name of a header in a pair, an option in a list, or a call's first argument.
         is_header = "-" in key or key.lower() in ("authorization", "cookie")
         if separator == "," and not (is_header and quote):
+            if quote and text.endswith(f"({quote}", 0, start):
+                return self._values.last_argument(rest.end())
             return None
         if separator.startswith(" is"):
             return self._values.in_sentence(rest.end())
         if rest["scheme"]:
             return self._values.plain(rest.end(), key, quote)
         return self._values.assigned(rest.end(), key, start, quote, separator)
+
+    def _beside(self, start: int, end: int) -> Found | None:
+        """A value that follows its key with no separator. Its form alone tells it from the next word of a sentence."""
+        text = self._text
+        if text[start:end] == "PASSWORD" and compiled(_SQL_STRING).match(text, end):
+            return self._values.plain(end + 1, "", "")
+        gap = compiled(_BESIDE).match(text, end)
+        if gap is None or (key := self._secret_key(start, end, "")) is None:
+            return None
+        if not gap["call"]:
+            return self._values.plain(gap.end(), "", "")
+        if compiled(_SETTER).search(key):
+            return self._values.last_argument(gap.end())
+        return None
 
     def _start_of_name(self, position: int) -> int:
         text = self._text

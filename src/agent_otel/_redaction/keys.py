@@ -13,10 +13,12 @@ _NEVER = "(?!)"  # a pattern that matches nothing
 _VARIABLE = re.compile("[A-Z0-9](?<!PRIMARY)(?<!FOREIGN)(?<!CACHE)(?<!SORT)(?<!PUBLIC)_(KEY|PASS)$")
 _WORD = re.compile("[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[0-9]+")
 _SPACED = re.compile("[a-z]+ (keys?|tokens)", re.IGNORECASE)
+KINDS_OF_KEY = "api|private|access|signing|encryption|subscription|license|account|master|openai|anthropic|stripe"
+KINDS_OF_PASS = "db|smtp|mail|user|admin|root"
 _SECRET = re.compile(
-    r"""
+    rf"""
     passw(or)?d | passphrase | secret(?!ar) | authorization | cookie | credential | honeycomb_team
-    | (api|private|access|signing|encryption|subscription|license|account)_?keys?(_|$)
+    | ({KINDS_OF_KEY})_?keys?(_|$) | ({KINDS_OF_PASS})_?pass$
     | (^|_)(pwd|jwt)(_\d+)?$
     # `token`, but not a count of them, nor a latency such as `time_to_first_token`
     | (?<!first_)(?<!per_)(?<!output_)(?<!input_)token(_value|_\d+)?$

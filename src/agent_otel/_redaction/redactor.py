@@ -20,6 +20,7 @@ _MAX_CACHED_TEXTS = 4096
 _MAX_MESSAGE_LENGTH = 32_768
 _MAX_MESSAGES_BYTES = 2 * 2**20
 _ENTRY_BYTES = 100
+_SCHEMA_WORDS = frozenset(("type", "description", "title", "format", "minLength", "maxLength"))
 _OPTION_OR_HEADER = re.compile(r"[\w.-]++")
 
 
@@ -83,7 +84,7 @@ class Redactor:
 
     def member(self, key: str, value: Any, depth: int = 0) -> Any:
         """Redact a value that is kept under `key`. Under a secret key, the whole of it is masked."""
-        if value is None or isinstance(value, bool) or key not in self._keys:
+        if value is None or isinstance(value, bool) or key not in self._keys or _is_schema(value):
             return self.value(value, depth)
         if value == MASK:
             return value
@@ -172,6 +173,11 @@ class Redactor:
             return _dumps(masked, len(text))
         except (ValueError, RecursionError):
             return None
+
+
+def _is_schema(value: object) -> bool:
+    """Whether it describes a text parameter, as a tool's definition does, with no default or example."""
+    return isinstance(value, dict) and value.keys() <= _SCHEMA_WORDS and value.get("type") == "string"
 
 
 def _is_key_of_next(item: object, length: int) -> TypeGuard[str]:

@@ -59,6 +59,20 @@ def test_a_mask_ends_where_the_value_does(text, expected):
     assert redact(text) == expected
 
 
+@pytest.mark.parametrize("separator", ["\uff1a", ":\xa0"], ids=["wide colon", "no-break space"])
+def test_a_separator_need_not_be_ascii(separator):
+    text = f"Password{separator}{SECRET} and the rest"
+    for form in (text, message(text), message(text)[:-5], "word " * 1000 + text):
+        assert (SECRET in redact(form), "and the rest" in redact(form)) == (False, True)
+
+
+def test_a_tools_definition_stays_unless_it_holds_a_value():
+    parameter = {"type": "string", "description": "The account's password"}
+    definition = json.dumps({"type": "object", "properties": {"password": parameter}})
+    assert redact(definition) == definition
+    assert SECRET not in redact(json.dumps({"properties": {"password": {**parameter, "default": SECRET}}}))
+
+
 def test_a_key_of_the_users_need_not_be_ascii():
     for text in ("Пароль: abc1", json.dumps({"пароль": "abc1"}), "word " * 1000 + "пароль=abc1"):
         assert "abc1" not in Redactor(["пароль"]).text(text)
