@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 
 from agent_otel._api import otel
 from agent_otel._model import keys, values
+from agent_otel._model.content import without_error_fields
 from agent_otel._model.events import AgentEvent, Decision, Event, Feedback, Range, Refusal, Score
 from agent_otel._runtime import active, health, log
 from agent_otel._runtime.guard import guarded
@@ -47,6 +48,8 @@ def skip_value(what: str) -> None:
 def event(name: str, /, **fields: object) -> None:
     """Record that something happened. Events are counted by name, so keep ids in the fields."""
     if otel.active_tracer() is not None:
+        if (runtime := active.runtime) is not None and not runtime.settings.error_messages:
+            fields = without_error_fields(fields)
         _emit(Event(_name(name), {key: values.snapshot(value) for key, value in fields.items()}), _name(name), fields)
 
 

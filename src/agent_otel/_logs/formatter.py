@@ -8,7 +8,7 @@ from typing import Any
 
 from agent_otel._config import settings
 from agent_otel._model import values
-from agent_otel._model.content import is_error_text, without_error_text
+from agent_otel._model.content import without_error_fields, without_error_text
 from agent_otel._model.session import CONTEXT_KEY, NO_SESSION, SessionContext, correlation_id
 from agent_otel._model.times import iso_time
 from agent_otel._runtime import active
@@ -56,8 +56,7 @@ class JsonFormatter(logging.Formatter):
         arguments = record.args if isinstance(record.args, tuple) else ()
         errors = [it for it in (error, sys.exception(), record.msg, *arguments) if isinstance(it, BaseException)]
         message = without_error_text(values.text(record.getMessage()), map(values.text, errors))
-        fields = {key: it for key, it in extra.items() if not (is_error_text(key, it) or isinstance(it, BaseException))}
-        content = {"message": message, "fields": values.snapshot(fields) or None}
+        content = {"message": message, "fields": values.snapshot(without_error_fields(extra)) or None}
         return self._encoder.line(int(record.created * 1e9), record.levelno, names, content)
 
     def _current_ids(self) -> dict[str, values.Json]:

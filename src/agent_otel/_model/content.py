@@ -3,7 +3,7 @@
 import functools
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 TOOL_ARGUMENTS = "gen_ai.tool.call.arguments"
 TOOL_RESULT = "gen_ai.tool.call.result"
@@ -92,6 +92,11 @@ def is_error_text(key: str, value: object) -> bool:
 @functools.lru_cache(maxsize=4096)
 def _is_error_text_key(key: str) -> bool:
     return re.search(_ERROR_TEXT_KEY, key) is not None
+
+
+def without_error_fields(fields: Mapping[str, object]) -> dict[str, object]:
+    """The fields of an event or a log line, less any exception and any that is named for an error's text."""
+    return {key: it for key, it in fields.items() if not (is_error_text(key, it) or isinstance(it, BaseException))}
 
 
 def without_error_text(text: str, messages: Iterable[str]) -> str:

@@ -32,6 +32,7 @@ PROGRAM = """
                 span.set_attributes({"error.message": str(error), "error.stack_trace": stack})
                 span.add_event("gen_ai.choice", {"tool.result": json.dumps({"text": f"Error: {error}", "at": stack})})
                 logger.exception(f"it failed: {error}", extra={"cause": error})
+                ao.event("failed", error=str(error), cause=error, attempt=1)
                 logger.error("it failed: %r", error)
                 described = {"exception.type": "ValueError", "exception.message": str(error)}
                 _logs.get_logger("x").emit(body=f"it failed: {error}", attributes=described)
