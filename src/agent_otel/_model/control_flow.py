@@ -34,6 +34,8 @@ _NAMES: dict[ControlStatus, dict[str, tuple[str, ...]]] = {
             *("DisallowedHost", "DisallowedRedirect", "RequestDataTooBig", "TooManyFieldsSent", "TooManyFilesSent"),
             *("RequestAborted", "UnreadablePostError"),
         ),
+        "click": ("Abort",),
+        "typer": ("Abort",),
         "channels": ("StopConsumer", "DenyConnection"),
         "celery": ("Ignore", "Reject"),
         "dramatiq": ("SkipMessage",),
@@ -82,6 +84,7 @@ _RESPONSES = {
     "rest_framework": ("APIException",),
     "ninja": ("HttpError",),
 }
+_EXITS = {("click", "Exit"), ("typer", "Exit")}  # a command's `sys.exit()`
 _CLIENT_MODULES = ("aiohttp.client", "aiohttp.http", "tornado.httpclient", "blacksheep.client")
 _CODE_FIELDS = ("status_code", "code", "status", "_status_code")
 _LEADING_CODE = re.compile(r"(?:HTTP |<\w+: )?([1-5]\d\d)(?:[: ]|$)")
@@ -94,6 +97,8 @@ def status_of_control(error: BaseException) -> ControlStatus | None:
         package = str(kind.__module__).partition(".")[0]
         if status := _STATUSES.get((package, kind.__name__)):
             return status
+        if (package, kind.__name__) in _EXITS and getattr(error, "exit_code", None) == 0:
+            return "ok"
         if kind.__name__ in _RESPONSES.get(package, ()):
             return _status_of_response(_code_of(error))
     return None

@@ -8,6 +8,7 @@ import types
 import typing
 
 import celery.exceptions
+import click
 import httpx2 as httpx
 import mcp.types
 import openai
@@ -96,6 +97,16 @@ def test_the_status_of_our_own_span(agent_telemetry, error, status):
 def test_the_status_of_another_librarys_span_decides_whether_its_trace_is_kept(unsampled, error, status, ends_later):
     raise_in(unsampled.start(genai("tool", "search")), error, ends_later)
     assert unsampled.ended() == status
+
+
+@pytest.mark.parametrize(
+    ("error", "status"),
+    [(click.exceptions.Exit(0), "ok"), (click.exceptions.Exit(2), "error"), (click.Abort(), "cancelled")],
+)
+def test_a_command_that_exits_early_fails_only_with_a_code(agent_telemetry, error, status):
+    with pytest.raises(type(error)), ao.workflow("main"):
+        raise error
+    assert [it.status for it in agent_telemetry.operations] == [status]
 
 
 def test_a_subclass_of_a_response_is_one_too(unsampled):
