@@ -9,6 +9,7 @@ from agent_otel._model.protocols import Runtime
 from agent_otel._model.times import from_micros
 from agent_otel._runtime import active
 from agent_otel._runtime.guard import guarded
+from agent_otel._runtime.lock import run_deferred
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,12 +30,17 @@ class RunStep:
 class RunTrace:
     """A run's totals. Each property gives the figure of the moment, also after the run has ended."""
 
-    __slots__ = ("_run", "_runtime", "_trace_id")
+    __slots__ = ("_live_run", "_runtime", "_trace_id")
 
     def __init__(self, run: Run, trace_id: int, configured: Runtime) -> None:
-        self._run = run
+        self._live_run = run
         self._trace_id = trace_id
         self._runtime = configured
+
+    @property
+    def _run(self) -> Run:
+        run_deferred()
+        return self._live_run
 
     @property
     def id(self) -> str:

@@ -5,7 +5,7 @@ import importlib
 import pkgutil
 
 from agent_otel import _dialects
-from agent_otel._dialects.base import Dialect, Reading, SpanView
+from agent_otel._dialects.base import Attributes, Dialect, Reading, SpanView
 
 
 def _discover() -> list[Dialect]:
@@ -31,6 +31,13 @@ def scope_for_name(span_name: str) -> str:
 @functools.lru_cache(maxsize=1024)
 def for_scope(scope: str) -> Dialect | None:
     return next((dialect for dialect in _DIALECTS if scope.startswith(dialect.scopes)), None)
+
+
+def is_read_by_conventions(scope: str, attributes: Attributes) -> bool:
+    """Whether the last dialect is the one to read a span, if any does."""
+    if (dialect := for_scope(scope)) is not None:
+        return dialect is _DIALECTS[-1]
+    return _EARLIER_MARKERS.isdisjoint(attributes)
 
 
 def read(span: SpanView) -> Reading | None:

@@ -17,6 +17,7 @@ from agent_otel._model.operation import Operation, Run, session_of
 from agent_otel._pipeline.span_record import SpanRecord
 from agent_otel._pipeline.tracked import ENDED, TrackedOperation
 from agent_otel._runtime import threads
+from agent_otel._runtime.lock import run_deferred
 
 _INPUT_TOKENS = keys.USAGE["input"]
 _USAGE_KEYS = frozenset((_INPUT_TOKENS, "gen_ai.usage.prompt_tokens", keys.USAGE["output"]))
@@ -44,17 +45,28 @@ def note_what_it_has(tracked: TrackedOperation, record: SpanRecord, attributes: 
 class MissingAttributes:
     """Goes with an ended span to its exporters, which call it for what to add where the span has no such key."""
 
-    __slots__ = ("_record", "_wait_for_prices")
+    __slots__ = ("_record", "_run", "_settled", "_wait_for_prices")
+
+    _settled: dict[str, Any]  # these two take the record's place in `settle`
+    _run: Run | None  # if a later span of it may still name the conversation
 
     def __init__(self, record: SpanRecord, wait_for_prices: Callable[[], None]) -> None:
-        self._record = record
+        self._record: SpanRecord | None = record
         self._wait_for_prices = wait_for_prices
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()  # a copy of the span goes without
 
     def __call__(self, attributes: Attributes) -> dict[str, Any]:
-        record = self._record
+        if self._record is not None:
+            run_deferred()
+        if (record := self._record) is not None:
+            return self._work_out(record, attributes)
+        if self._run is not None and self._run.session_id:
+            return {**self._settled, keys.CONVERSATION_ID: self._run.session_id}
+        return self._settled
+
+    def _work_out(self, record: SpanRecord, attributes: Attributes) -> dict[str, Any]:
         around = record
         while around.tracked is None and around.parent is not None:
             around = around.parent
@@ -70,26 +82,31 @@ class MissingAttributes:
         if around is not record or operation.status == "error":
             _add_error_type(added, record)
         if around is record and record.reading is not None:
-            self._add_own(added, tracked, record.reading, attributes)
+            self._add_own(added, tracked, record.span_id, record.reading, attributes)
         return added
 
-    def settled(self) -> "MissingAttributes | _SettledAttributes":
-        """Its answer, if that can no longer change; or else itself. For a span that can have no twin."""
+    def settle(self) -> None:
+        """Let go of the record, if the answer can no longer change. For a span that can have no twin."""
         record = self._record
+        if record is None or not record.is_sampled:
+            return
         tracked = record.tracked
         if tracked is None or tracked.run_root is None or tracked.stage is not ENDED:
-            return self
+            return
         operation = tracked.operation
         if tracked.carriers.get(keys.OPERATION) != record.span_id:
-            return self
+            return
         is_priced_here = operation.cost is not None and tracked.carriers.get(_INPUT_TOKENS) == record.span_id
-        if operation.kind == "model" and not is_priced_here:
-            return self
-        return _SettledAttributes(self(record.attributes), None if operation.session_id else operation.run)
+        if (operation.kind == "model" or operation.has_usage) and not is_priced_here:
+            return
+        self._settled = self._work_out(record, record.attributes)
+        self._run = None if operation.session_id else operation.run
+        self._record = None
 
-    def _add_own(self, added: dict[str, Any], tracked: TrackedOperation, reading: Reading, has: Attributes) -> None:
+    def _add_own(
+        self, added: dict[str, Any], tracked: TrackedOperation, span_id: int, reading: Reading, has: Attributes
+    ) -> None:
         operation = tracked.operation
-        span_id = self._record.span_id
         is_complete = tracked.stage is ENDED
         if operation.status == "error" and is_complete:
             added[keys.ERROR_TYPE] = operation.error_type or _UNKNOWN_TYPE
@@ -102,30 +119,12 @@ class MissingAttributes:
         if operation.kind == "model":
             _add_model(added, operation, reading)
         is_root = operation.id == operation.run.id and operation.kind != "model" and span_id == operation.span_id
-        if is_complete and (operation.has_usage or is_root) and threads.is_ours():
+        if is_complete and (is_root or (operation.cost is None and operation.has_usage)) and threads.is_ours():
             self._wait_for_prices()
         if is_complete and operation.has_usage:
             _add_usage(added, tracked, span_id, has)
         if is_complete and is_root:
             _add_totals(added, operation.run)
-
-
-class _SettledAttributes:
-    """What a span lacks, worked out as it ended. Only a later span of its run may still name its conversation."""
-
-    __slots__ = ("_added", "_run")
-
-    def __init__(self, added: dict[str, Any], run: Run | None) -> None:
-        self._added = added
-        self._run = run
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(None), ()
-
-    def __call__(self, _attributes: Attributes) -> dict[str, Any]:
-        if self._run is not None and self._run.session_id:
-            return {**self._added, keys.CONVERSATION_ID: self._run.session_id}
-        return self._added
 
 
 def _caused_by_caller(record: SpanRecord) -> dict[str, Any]:

@@ -9,9 +9,9 @@ import time
 from collections import deque
 from collections.abc import Mapping
 
-from agent_otel._dialects import quirks
+from agent_otel._dialects import quirks, registry
 from agent_otel._dialects.base import Attributes, Reading
-from agent_otel._model import keys
+from agent_otel._model import content, keys
 from agent_otel._pipeline import merge, nested, unfinished
 from agent_otel._pipeline.ancestry import Ancestry, take_name
 from agent_otel._pipeline.cache_hits import SeenResponses
@@ -29,6 +29,7 @@ _MAX_RECENT_CALLS = 128
 _LONGEST_STREAM_NS = 600 * 10**9
 _LONGEST_CACHE_HIT_SECONDS = 1
 _OVERLAPPING_KINDS = ("model", "tool")
+_CONTENT_KEYS = frozenset((*content.INPUT_KEYS, *content.OUTPUT_KEYS, "gen_ai.input.messages"))
 
 
 class Operations:
@@ -51,6 +52,21 @@ class Operations:
             self.matcher.open_spans.add(record)
         elif len(self.libraries) < 2:
             self.libraries.add(record.library)
+
+    def can_wait(self, record: SpanRecord) -> bool:
+        """Whether an ended span will give the same operation if it is read later. Needs no lock.
+
+        That holds while one library makes the calls, and its spans say from their start what they are. The first call
+        never waits, since it begins to load the prices. Nor does a span with content, which may be large, or may be a
+        tool's failure that sampling must hear of now.
+        """
+        if self.matcher is not None or not self._recent_calls or record.follows_blank:
+            return False
+        if len(self.libraries) != 1 or record.library not in self.libraries:
+            return False
+        if not _CONTENT_KEYS.isdisjoint(record.attributes):
+            return False
+        return record.library == keys.SCOPE or registry.is_read_by_conventions(record.library, record.attributes)
 
     def end(self, record: SpanRecord, attributes: Attributes, outcome: Outcome, end_ns: int) -> None:
         """Read an ended span, and end its operation if it was the last of that one's spans. Safe to run again."""

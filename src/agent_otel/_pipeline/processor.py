@@ -30,14 +30,14 @@ from agent_otel._pipeline.dispatch import Dispatcher
 from agent_otel._pipeline.events import Events, scores_on
 from agent_otel._pipeline.operations import Operations
 from agent_otel._pipeline.span_record import SpanRecord
-from agent_otel._pipeline.status import ABANDONED, CANCELLED, Outcome, outcome_of
+from agent_otel._pipeline.status import ABANDONED, CANCELLED, OK, Outcome, outcome_of
 from agent_otel._pipeline.tracked import ENDED, KNOWN, STARTED
 from agent_otel._pipeline.unfinished import note_plain_end
 from agent_otel._pricing import bundled
 from agent_otel._pricing.book import PriceBook
 from agent_otel._runtime import active, forks
 from agent_otel._runtime.guard import guarded, report_bug
-from agent_otel._runtime.lock import read_locked, run_locked
+from agent_otel._runtime.lock import defer, read_locked, run_deferred, run_locked
 
 _DAY_SECONDS = 86_400
 _PRICE_WAIT_SECONDS = 3
@@ -72,6 +72,7 @@ class Pipeline(SpanProcessor):
         self.exports_content = bool(self._exported_content)
         self.wanted_content = self._exported_content | self._dispatcher.wanted_content
         self._starts_at_once = len(observers) > 1  # the metrics alone need a start no sooner than a collection
+        self._may_defer = not self._starts_at_once and not settings.correlation_id  # nothing is added to the span
         self._is_closed = False
 
         self._open: OpenSpans = {}
@@ -119,8 +120,10 @@ class Pipeline(SpanProcessor):
                 if key in open_spans:
                     return
             session = (parent_context and parent_context.get(CONTEXT_KEY)) or get_current().get(CONTEXT_KEY)
+            is_blank = record.follows_blank
             parent = self._by_span_id.get(record.parent_id)
             if parent is not None and parent.trace_id == record.trace_id:
+                record.follows_blank = is_blank or parent.follows_blank
                 session = session or parent.session_context
                 record.is_in_run = parent.is_candidate or parent.is_in_run or parent.has_markers()
                 if parent.session_context.accepted is not None:
@@ -132,7 +135,6 @@ class Pipeline(SpanProcessor):
                 record.parent = parent.parent if parent.has_ended and parent.tracked is None else parent
             else:
                 parent = None
-            is_blank = not record.attributes
             if isinstance(session, SessionContext) and (session.attributes or session.accepted):
                 self._enter_session(span, record, session, parent)
             if self._admits:
@@ -158,8 +160,11 @@ class Pipeline(SpanProcessor):
             context, name, status_code, end_ns, has_events = ending_of(span)
             key = id(context)
             record = self._open.get(key)
-            if record is None:
+            if record is None or record.is_deferred:
                 return
+            missing = None
+            if active.exports_conventions:
+                missing = MissingAttributes(record, self._wait_for_prices)
             if has_events:
                 record.events = span.events
                 for score in scores_on(span):
@@ -168,27 +173,22 @@ class Pipeline(SpanProcessor):
                 passing = sys.exception()
                 if passing is not None and (record.library == keys.SCOPE or id(passing) == record.handled_exception):
                     passing = None
-                attributes = record.attributes
-                outcome = outcome_of(span, status_code, attributes, passing)
-                if outcome.error_message is not None and not self.settings.error_messages:
-                    outcome = outcome._replace(error_message=None)
+                outcome = outcome_of(span, status_code, record.attributes, passing)
                 record.name = name
-                if outcome.status == "error":
-                    record.failure = outcome
-                run_locked(self._operations.end, record, attributes, outcome, end_ns or record.start_ns, attempts=2)
-                if record.budgets:
-                    self._admission.span_ended(record)
+                end_ns = end_ns or record.start_ns
+                if outcome is OK and self._may_defer and not self._admits and self._operations.can_wait(record):
+                    self._defer_end(span, record, end_ns, missing)
+                    return
+                self._end_now(record, outcome, end_ns)
             else:
                 record.has_ended = True
                 parent = record.parent
                 if status_code is StatusCode.ERROR or (parent is not None and (parent.failure or parent.resends)):
                     note_plain_end(record, span)
-            if active.exports_conventions and (
-                record.is_in_run or record.tracked is not None or record.session_context.accepted is not None
-            ):
-                missing = MissingAttributes(record, self._wait_for_prices)
-                may_settle = record.is_sampled and self._operations.matcher is None
-                setattr(span, keys.MISSING_ATTRIBUTES, missing.settled() if may_settle else missing)
+            if missing and (record.is_in_run or record.tracked or record.session_context.accepted is not None):
+                setattr(span, keys.MISSING_ATTRIBUTES, missing)
+                if self._operations.matcher is None:
+                    missing.settle()
             self._open.pop(key, None)  # last, so that a span that we fail on is abandoned, not lost
         except Exception as error:
             report_bug(self.on_end, error)
@@ -198,6 +198,32 @@ class Pipeline(SpanProcessor):
 
     def shutdown(self) -> None:
         self.close(_PRICE_WAIT_SECONDS)
+
+    def _end_now(self, record: SpanRecord, outcome: Outcome, end_ns: int) -> None:
+        if outcome.error_message is not None and not self.settings.error_messages:
+            outcome = outcome._replace(error_message=None)
+        if outcome.status == "error":
+            record.failure = outcome
+        run_locked(self._operations.end, record, record.attributes, outcome, end_ns, attempts=2)
+        if record.budgets:
+            self._admission.span_ended(record)
+
+    def _defer_end(
+        self, span: ReadableSpan, record: SpanRecord, end_ns: int, missing: MissingAttributes | None
+    ) -> None:
+        """Only the metrics observe, and no limit counts, so nothing needs the operation before the next collection."""
+        if missing is not None:
+            setattr(span, keys.MISSING_ATTRIBUTES, missing)
+        record.attributes = dict(record.attributes)  # a later processor may edit the span's own
+        defer(self._end_deferred, record, end_ns, missing, attempts=2)
+        record.is_deferred = not record.is_done
+
+    def _end_deferred(self, record: SpanRecord, end_ns: int, missing: MissingAttributes | None) -> None:
+        record.is_deferred = False
+        self._operations.end(record, record.attributes, OK, end_ns)
+        if missing is not None and self._operations.matcher is None:
+            missing.settle()
+        self._open.pop(id(record.context), None)
 
     def _enter_session(
         self, span: Span, record: SpanRecord, session: SessionContext, parent: SpanRecord | None
@@ -266,6 +292,7 @@ class Pipeline(SpanProcessor):
 
     def catch_up(self, seconds: float = _PRICE_WAIT_SECONDS, *, flushing: bool = False) -> bool:
         """Bring the observers up to date. False if the price list did not load in `seconds`."""
+        run_deferred()
         self._forget_collected()
         self._show_running()
         run_locked(self._operations.release_due, flushing)
@@ -302,7 +329,7 @@ class Pipeline(SpanProcessor):
                 return
             if self._by_span_id.get(record.span_id) is record:
                 self._by_span_id.pop(record.span_id, None)
-            if self._open.get(id(record.context)) is record:
+            if not record.is_deferred and self._open.get(id(record.context)) is record:
                 self._end_unfinished(record, ABANDONED)
                 self._open.pop(id(record.context), None)
 

@@ -33,7 +33,7 @@ class SpanRecord(weakref.ref[Span]):
     __slots__ = (
         *("context", "trace_id", "span_id", "is_sampled", "name", "library", "resource", "start_ns", "opened_at"),
         *("attributes", "events", "is_candidate", "details", "handled_exception", "_latest"),
-        *("has_ended", "is_done", "tracked", "reading", "failure", "resends"),
+        *("follows_blank", "is_deferred", "has_ended", "is_done", "tracked", "reading", "failure", "resends"),
         *("parent_id", "parent", "session_context", "own_parent", "has_own_children", "is_in_run", "budgets"),
         *("has_model_beneath", "call_beneath", "wraps_call", "covers_several_calls"),
     )
@@ -55,12 +55,14 @@ class SpanRecord(weakref.ref[Span]):
         if not self.attributes and self.name.startswith(registry.SPAN_NAMES):
             self.library = registry.scope_for_name(self.name)
             self.is_candidate = True
-        if self.is_candidate or not self.attributes:
+        self.follows_blank = not self.attributes  # it, or a span above it, started with no attributes
+        if self.is_candidate or self.follows_blank:
             lift_limit(span)
         self.events: Iterable[Event] = live_events(span) if self.library in RECORDING_REFUSED_STREAMS else ()
         self.failure: Outcome | None = None  # its own, or that of the latest HTTP request beneath it
         self.resends: Resends | None = None  # once an HTTP request beneath it has failed
         self.details: Details | None = None  # from our own API
+        self.is_deferred = False  # it has ended, and the work on its end waits for a batch
         self.has_ended = False
         self.is_done = False  # all the work on its end is over, and no interruption has cut it short
         self.tracked: TrackedOperation | None = None

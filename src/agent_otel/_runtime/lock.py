@@ -23,6 +23,7 @@ Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
 
 _MAX_QUEUED = 100_000
+_BATCH_SIZE = 64
 
 _lock: Any = _thread.RLock()  # the native one, whether or not gevent has patched
 _lendable: weakref.WeakSet[Any] = weakref.WeakSet([_lock])
@@ -53,6 +54,28 @@ def run_locked(work: Callable[[*Arguments], object], *args: *Arguments, attempts
             pass
     if log.waiting and not log.is_muted():
         log.write_waiting()
+
+
+def defer(work: Callable[[*Arguments], object], *args: *Arguments, attempts: int = 1) -> None:
+    """As `run_locked`, but it may wait for a batch, or for the next other work. All work keeps its order.
+
+    The same work takes far less CPU in a batch, since its code stays in the processor's caches.
+    """
+    _queued.append([work, args, attempts])
+    if not activity.was_noted:
+        activity.note()
+    if len(_queued) >= _BATCH_SIZE:
+        run_deferred()
+
+
+def has_deferred() -> bool:
+    return bool(_queued)
+
+
+def run_deferred() -> None:
+    """For code that is about to read, without the lock, what deferred work changes."""
+    if _queued:
+        run_locked(lambda: None)
 
 
 def _run_queued() -> None:

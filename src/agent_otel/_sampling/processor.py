@@ -17,7 +17,7 @@ from agent_otel._delivery.sizes import size_of_span
 from agent_otel._model import keys
 from agent_otel._runtime import active, forks, health
 from agent_otel._runtime.guard import guarded, report_bug
-from agent_otel._runtime.lock import run_locked
+from agent_otel._runtime.lock import defer, has_deferred, run_locked
 from agent_otel._sampling.held_spans import HeldSpans
 from agent_otel._sampling.rules import KeepRules
 from agent_otel._sampling.threshold import EVERY_TRACE, sample_rate, threshold_of, with_threshold
@@ -88,7 +88,11 @@ class KeepingProcessor(SpanProcessor):
             context = span.context
             keeps = self._rules.keeps(span)
             if not context.trace_flags.sampled:
-                if self._rules.can_keep:
+                if not self._rules.can_keep:
+                    return
+                if not keeps and has_deferred() and context.trace_id not in self._held.kept_ids:
+                    defer(self._ended, span, keeps)  # whatever keeps the trace later runs this first
+                else:
                     run_locked(self._ended, span, keeps)
             elif keeps:
                 run_locked(self._keep, span)
@@ -151,6 +155,8 @@ class KeepingProcessor(SpanProcessor):
             self._rescued.append((span, trace.is_incomplete))
         elif trace is not None:
             self._held.hold(trace, span, size_of_span(span))
+        elif (incomplete := self._held.kept_ids.get(context.trace_id)) is not None:  # as this waited in a batch
+            self._rescued.append((span, incomplete))
         if trace is not None:
             self._held.ended(trace, id(context))
 
