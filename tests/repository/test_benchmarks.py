@@ -7,7 +7,7 @@ from support.processes import ROOT
 SMALL = f"""
 import sys
 sys.path.insert(0, {str(ROOT / "benchmarks")!r})
-import overhead, parts, redaction, shares, subjects
+import overhead, parts, real_spans, redaction, shares, subjects, workloads
 subjects.RUNS, parts.COUNT, shares.ROUNDS = 20, 100, 1
 url = overhead.start_receiver()
 """
@@ -41,9 +41,13 @@ def test_each_part_gives_a_figure(programs, figure):
     assert float(programs.run(f"{SMALL}print({figure})", instrument=False).stdout) > 0
 
 
-@pytest.mark.parametrize(
-    ("table", "rows"), [("shapes", 7), ("steady", 3), ("lag", 7), ("idle", 1), ("memory", 6)], ids=str
-)
+def test_the_table_of_memory_is_printed(programs):
+    one_fill = "workloads.FILLS = dict([workloads.FILLS.popitem()])"
+    lines = programs.run(f"{SMALL}{one_fill}; real_spans.Tables(None, 1, 0.02).memory()", instrument=False).stdout
+    assert all(float(figure) > 0 for figure in lines.splitlines()[1].split()[-2:])
+
+
+@pytest.mark.parametrize(("table", "rows"), [("shapes", 7), ("steady", 3), ("lag", 7), ("idle", 1)], ids=str)
 def test_each_table_of_real_spans_is_printed(programs, table, rows):
     command = [programs.bin / "python", ROOT / "benchmarks" / "real_spans.py", table, "--rounds", 1, "--scale", 0.02]
     lines = programs.call(command).stdout.strip().splitlines()

@@ -12,13 +12,19 @@ def test_the_stores_totals_equal_the_metrics_on_every_recording(written, receive
         from support.replay import RECORDINGS, play
         import agent_otel as ao
 
-        for path in RECORDINGS:
+        for number, path in enumerate(RECORDINGS):
             spans = json.loads(path.read_text().replace("mock", path.stem))["spans"]  # response ids of its own
+            # And a time of its own: some were recorded side by side, and their calls would be taken for twins.
+            shift = (1_790_000_000 + number * 600) * 10**9 - min(span["start_ns"] for span in spans)
+            spans = [span | {edge: span[edge] + shift for edge in ("start_ns", "end_ns")} for span in spans]
             play(spans, trace.get_tracer_provider())
             ao.configure().flush(30)
     """
     store = written(
-        source, OTEL_EXPORTER_OTLP_METRICS_ENDPOINT=f"{receiver.url}/v1/metrics", OTEL_AGENT_MAX_LABEL_VALUES=1000
+        source,
+        OTEL_EXPORTER_OTLP_METRICS_ENDPOINT=f"{receiver.url}/v1/metrics",
+        OTEL_AGENT_MAX_LABEL_VALUES=1000,
+        OTEL_METRIC_EXPORT_INTERVAL=3_600_000,  # a collection before a late usage would count its call as unmetered
     )
     summary, stats = store.get_cost_summary(), store.aggregate_stats()
 

@@ -25,6 +25,7 @@ _SERIES_OPEN_TO_NEW_STATUSES = 1800
 _MAX_UNPROVEN = 400  # sets of labels that have never succeeded
 _MAX_CACHED = 20_000
 _MAX_BACKLOG = 128
+_MAX_UNMETERED = 1024
 _NO_TOKENS = tuple(Usage())
 
 _Names = tuple[str | None, ...]  # its own, its ancestor's, the env, the tenant, and the session's labels
@@ -171,6 +172,7 @@ class OperationMetrics:
         self._uncounted: dict[Operation, None] = {}
         self._running: dict[Operation, _BoundSeries] = {}
         self._unpublished_tokens: dict[_BoundSeries, tuple[int, ...]] = {}  # the sums of each field of `Usage`
+        self._unmetered: deque[tuple[Operation, Count]] = deque()  # counted as late as can be: usage may yet come
         self._input_sampled: Operation | None = None  # so that a repeated hook does not add it again
         self._first_token_sampled: Operation | None = None
         self._runs = RunMetrics(self._samples, self._busy_runs)
@@ -198,6 +200,7 @@ class OperationMetrics:
         self._work_off_backlog()
         self._count_starts()
         self._count_tokens()
+        self._count_unmetered(all_but=0)
         self._runs.prepare_collection()
 
     def _busy_runs(self) -> set[Run]:
@@ -232,6 +235,7 @@ class OperationMetrics:
             errors = family.errors.labelled(series.labels + error_type)
         unmetered = None
         if operation.is_unmetered:
+            self._count_unmetered(all_but=_MAX_UNMETERED)
             unmetered = self._instruments.counters[catalog.UNMETERED].labelled(series.labels)
         retries = None
         if operation.retries:
@@ -254,9 +258,15 @@ class OperationMetrics:
         if errors is not None:
             errors.value += 1
         if unmetered is not None:
-            unmetered.value += 1
+            self._unmetered += ((operation, unmetered),)
         if retries is not None:
             retries.value += operation.retries
+
+    def _count_unmetered(self, all_but: int) -> None:
+        while len(self._unmetered) > all_but:
+            operation, unmetered = self._unmetered[0]
+            unmetered.value += operation.is_unmetered
+            del self._unmetered[0]
 
     def _count_usage(self, operation: Operation) -> None:
         if (usage := operation.usage) is None:

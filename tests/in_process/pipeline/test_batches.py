@@ -90,3 +90,13 @@ def test_a_later_processor_that_edits_a_span_changes_no_count(harness):
         span.end()
         span._attributes._dict.clear()
     assert harness.settle().total("model.input.tokens") == 50
+
+
+def test_a_call_is_not_unmetered_if_its_usage_comes_before_the_collection(harness):
+    harness.start(genai("model", "gpt-4o-mini"), at=1000).end(4000)
+    for _ in range(300):
+        harness.start(genai("tool", "between")).end()
+    harness.start(genai("model", "gpt-4o-mini", input=10), scope="backdating", at=2000).end(3000)
+    found = harness.settle()
+    totals = [found.total(f"model.{name}") for name in ("requests.ended", "input.tokens", "unmetered.requests")]
+    assert totals == [1, 10, 0]
