@@ -23,7 +23,7 @@ Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
 
 _MAX_QUEUED = 100_000
-_BATCH_SIZE = 64
+_BATCH_SIZE = 32
 
 _lock: Any = _thread.RLock()  # the native one, whether or not gevent has patched
 _lendable: weakref.WeakSet[Any] = weakref.WeakSet([_lock])
