@@ -25,7 +25,7 @@ SDK, COLLECTOR, SENDING = (
 OURS = {
     "_api": "The decorators",
     "_dialects": "Reading the span",
-    "_pipeline": "Ancestry, duplicates, cost, run totals",
+    "_pipeline": "Ancestry, duplicates, cost, run totals, conventions",
     "_metrics": "Counters and histograms",
     "_sampling": "Sampling, and holding spans",
     "_export": "Queueing",
@@ -82,9 +82,9 @@ def shares(case: str, url: str) -> dict[str, float]:
 def main() -> None:
     url = overhead.start_receiver()
     cases = {case: parts.fresh(shares, case, url) for case in ("ours", "ours at 1%", "processor alone", "other spans")}
-    print(f"{'':40}" + "".join(f"{case:>17}" for case in cases))
+    print(f"{'':52}" + "".join(f"{case:>17}" for case in cases))
     for part in (SDK, *OURS.values(), SENDING, COLLECTOR):
-        print(f"{part:40}" + "".join(f"{found.get(part, 0):17.0%}" for found in cases.values()))
+        print(f"{part:52}" + "".join(f"{found.get(part, 0):17.0%}" for found in cases.values()))
 
 
 if __name__ == "__main__":

@@ -129,7 +129,9 @@ class Traffic:
     def _ended(self, operation: Operation, end_ns: int, fails: bool) -> None:
         operation.end_ns, operation.status = end_ns, "error" if fails else "ok"
         if operation.usage:
+            operation.cost = 0.001  # for the team's spend; a query prices the call by itself
             self._observer.usage_known(operation)
+            self._observer.cost_known(operation)
         self._observer.ended(operation)
 
     def _note(self, fact: AgentEvent, scope: SessionContext, within: Operation | None = None) -> None:
