@@ -4,6 +4,7 @@ import pytest
 
 import agent_otel as ao
 from agent_otel._pipeline.operations import Operations
+
 from support.harness import genai
 from support.receiver import Receiver
 
