@@ -61,11 +61,12 @@ def defer(work: Callable[[*Arguments], object], *args: *Arguments, attempts: int
 
     The same work takes far less CPU in a batch, since its code stays in the processor's caches.
     """
+    if len(_queued) >= _BATCH_SIZE - 1:
+        run_locked(work, *args, attempts=attempts)
+        return
     _queued.append([work, args, attempts])
     if not activity.was_noted:
         activity.note()
-    if len(_queued) >= _BATCH_SIZE:
-        run_deferred()
 
 
 def has_deferred() -> bool:
