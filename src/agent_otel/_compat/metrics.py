@@ -13,7 +13,7 @@ from agent_otel._compat.probes import Interface
 if TYPE_CHECKING:
     from opentelemetry.context import Context
     from opentelemetry.metrics import Histogram, MeterProvider
-    from opentelemetry.sdk.metrics.export import MetricReader, PeriodicExportingMetricReader
+    from opentelemetry.sdk.metrics.export import MetricReader
     from opentelemetry.sdk.resources import Resource
 
 Attributes = Mapping[str, str]
@@ -116,11 +116,6 @@ def _forget_measurements(provider: "MeterProvider", scope_prefix: str) -> None:
         for instrument in list(sums):
             if instrument.instrumentation_scope.name.startswith(scope_prefix):
                 del sums[instrument]
-
-
-def allow_last_collection(reader: "PeriodicExportingMetricReader", millis: float) -> None:
-    """Just before its shutdown. The SDK gives that collection one interval, and discards it if it takes longer."""
-    reader._export_interval_millis = millis
 
 
 def preferences_of(exporter: Any) -> tuple[Any, Any]:
