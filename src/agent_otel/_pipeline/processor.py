@@ -162,9 +162,6 @@ class Pipeline(SpanProcessor):
             record = self._open.get(key)
             if record is None or record.is_deferred:
                 return
-            missing = None
-            if active.exports_conventions:
-                missing = MissingAttributes(record, self._wait_for_prices)
             if has_events:
                 record.events = span.events
                 for score in scores_on(span):
@@ -177,7 +174,7 @@ class Pipeline(SpanProcessor):
                 record.name = name
                 end_ns = end_ns or record.start_ns
                 if outcome is OK and self._may_defer and not self._admits and self._operations.can_wait(record):
-                    self._defer_end(span, record, end_ns, missing)
+                    self._defer_end(span, record, end_ns)
                     return
                 self._end_now(record, outcome, end_ns)
             else:
@@ -185,9 +182,9 @@ class Pipeline(SpanProcessor):
                 parent = record.parent
                 if status_code is StatusCode.ERROR or (parent is not None and (parent.failure or parent.resends)):
                     note_plain_end(record, span)
-            if missing and (record.is_in_run or record.tracked or record.session_context.accepted is not None):
-                setattr(span, keys.MISSING_ATTRIBUTES, missing)
-                if self._operations.matcher is None:
+            if record.is_in_run or record.tracked or record.session_context.accepted is not None:
+                missing = self._attach_conventions(span, record)
+                if missing is not None and self._operations.matcher is None:
                     missing.settle()
             self._open.pop(key, None)  # last, so that a span that we fail on is abandoned, not lost
         except Exception as error:
@@ -208,12 +205,16 @@ class Pipeline(SpanProcessor):
         if record.budgets:
             self._admission.span_ended(record)
 
-    def _defer_end(
-        self, span: ReadableSpan, record: SpanRecord, end_ns: int, missing: MissingAttributes | None
-    ) -> None:
+    def _attach_conventions(self, span: ReadableSpan, record: SpanRecord) -> MissingAttributes | None:
+        if not active.exports_conventions:
+            return None
+        missing = MissingAttributes(record, self._wait_for_prices)
+        setattr(span, keys.MISSING_ATTRIBUTES, missing)
+        return missing
+
+    def _defer_end(self, span: ReadableSpan, record: SpanRecord, end_ns: int) -> None:
         """Only the metrics observe, and no limit counts, so nothing needs the operation before the next collection."""
-        if missing is not None:
-            setattr(span, keys.MISSING_ATTRIBUTES, missing)
+        missing = self._attach_conventions(span, record)
         record.attributes = dict(record.attributes)  # a later processor may edit the span's own
         defer(self._end_deferred, record, end_ns, missing, attempts=2)
         record.is_deferred = not record.is_done
