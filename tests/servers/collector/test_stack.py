@@ -5,7 +5,6 @@ from types import SimpleNamespace
 
 import pytest
 from servers.prometheus.test_panels import (  # noqa: F401
-    last_evaluation_began_at,
     query_of,
     test_a_latency_panel_has_exemplars_under_the_label_that_grafana_links,
     test_every_legend_and_variable_names_a_label_that_exists,
@@ -13,6 +12,7 @@ from servers.prometheus.test_panels import (  # noqa: F401
     test_every_rule_is_healthy_and_has_data,
     test_panels_show_what_the_program_did,
     test_the_rules_price_tokens_as_the_application_does,
+    wait_for_first_round,
 )
 
 from support.collector import CONFIGS, Collector, Jaeger, prometheus_3
@@ -53,14 +53,8 @@ def drill(stack):
 
 @pytest.fixture(scope="module")
 def live(stack, drill):
-    prometheus = stack.prometheus
-    # These come of the last things in the drill's first round.
-    latest = ("SpendSpike", "IdempotencyExpiryHigh", "LabelOverflow", "TelemetryDropped")
-    wait_for(lambda: all(prometheus.query(f'ALERTS{{alertname="Agent{name}"}}') for name in latest))
-    wait_for(lambda: prometheus.query("job:agent_otel_exports:rate5m"))
-    ready_at = time.time()
-    wait_for(lambda: last_evaluation_began_at(prometheus) > ready_at)
-    return prometheus
+    wait_for_first_round(stack.prometheus)
+    return stack.prometheus
 
 
 def test_a_push_gives_the_names_and_labels_of_a_scrape(live, drill):

@@ -53,6 +53,16 @@ def last_evaluation_began_at(prometheus):
     return datetime.fromisoformat(group["lastEvaluation"]).timestamp()
 
 
+def wait_for_first_round(prometheus):
+    """Until the rules have seen all of the drill's first round."""
+    latest = ("SpendSpike", "IdempotencyExpiryHigh", "LabelOverflow", "TelemetryDropped")  # these come of its end
+    wait_for(lambda: all(prometheus.query(f'ALERTS{{alertname="Agent{name}"}}') for name in latest))
+    wait_for(lambda: prometheus.query("job:agent_otel_exports:rate5m"))
+    # Samples can land in the middle of an evaluation, and the rules before that point have then seen nothing.
+    ready_at = time.time()
+    wait_for(lambda: last_evaluation_began_at(prometheus) > ready_at)
+
+
 @pytest.fixture(scope="module")
 def live(tmp_path_factory):
     """A Prometheus with the committed rules, which scrapes the drill."""
@@ -70,13 +80,7 @@ def live(tmp_path_factory):
         Programs(folder).start(ROOT / "examples" / "bad_day.py", **variables, **receiver.variables),
         prometheus_scraping(port, folder, [RULES]) as prometheus,
     ):
-        # These come of the last things in the drill's first round.
-        latest = ("SpendSpike", "IdempotencyExpiryHigh", "LabelOverflow", "TelemetryDropped")
-        wait_for(lambda: all(prometheus.query(f'ALERTS{{alertname="Agent{name}"}}') for name in latest))
-        wait_for(lambda: prometheus.query("job:agent_otel_exports:rate5m"))
-        # A scrape can land in the middle of an evaluation, and the rules before that point have then seen nothing.
-        ready_at = time.time()
-        wait_for(lambda: last_evaluation_began_at(prometheus) > ready_at)
+        wait_for_first_round(prometheus)
         yield prometheus
 
 
