@@ -22,25 +22,27 @@ def check_policy(question: str) -> bool:
     return "password" not in question
 
 
-async def ask_model(prompt: str) -> None:
+async def ask_model(prompt: str, scripted: str) -> str:
     # A client that has an instrumentor needs none of this.
     with ao.model("gpt-4o-mini", provider="openai") as call:
+        call.set_input([{"role": "system", "content": "You help with orders."}, {"role": "user", "content": prompt}])
         await asyncio.sleep(0.02)
+        call.set_output(scripted)
         call.usage(input=1000 + len(prompt), output=200, cache_read=600, reasoning=50)
+    return scripted
 
 
 @ao.agent("support")
 async def answer(question: str) -> str:
     if not check_policy(question):
         return "I cannot help with that."
-    await ask_model(question)
-    order_id = question.split()[-1].rstrip("?")
+    order_id = await ask_model(question, scripted=question.split()[-1].rstrip("?"))
     ao.decision("how to answer", chosen="find_order", alternatives=["escalate"], reasoning="an order is named")
     try:
         reply = f"Order {order_id} is {find_order(order_id)}."
     except KeyError:
         reply = f"There is no order {order_id}."
-    await ask_model(reply)
+    reply = await ask_model(reply, scripted=reply)
     ao.counter("tickets_total").add(1, {"queue": "orders"})
     ao.score("helpfulness", 0.8)
     return reply

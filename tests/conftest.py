@@ -1,6 +1,7 @@
 import logging
 import os
 import shutil
+import textwrap
 from importlib.metadata import distribution
 
 import pytest
@@ -8,7 +9,7 @@ import pytest
 from agent_otel._runtime import health, log
 from agent_otel.store import open_store
 
-from support import mock_llm
+from support import conversations, mock_llm
 from support.processes import ROOT, Programs, uv
 
 
@@ -146,6 +147,15 @@ def written(in_process, location):
     yield write
     for store in stores:
         store.close()
+
+
+@pytest.fixture
+def chatted(written, tmp_path, monkeypatch):
+    """Like `written`, with every kind of content kept, two priced models, and the functions of `CHAT`."""
+    (tmp_path / "prices.yaml").write_text(conversations.PRICES)
+    monkeypatch.setenv("OTEL_AGENT_PRICES", str(tmp_path / "prices.yaml"))
+    defaults = {"OTEL_AGENT_CAPTURE": "all", "OTEL_AGENT_PRICES": tmp_path / "prices.yaml"}
+    return lambda source, **variables: written(conversations.CHAT + textwrap.dedent(source), **defaults | variables)
 
 
 @pytest.fixture

@@ -21,6 +21,15 @@ def test_those_that_take_a_size_run_to_their_end(programs, command, shown):
     assert shown in programs.call([programs.bin / "python", ROOT / "benchmarks" / command[0], *command[1:]]).stdout
 
 
+def test_the_pages_are_timed_on_a_store_that_was_kept(programs):
+    python = programs.bin / "python"
+    programs.call(
+        [python, ROOT / "benchmarks" / "store.py", "--operations", 2000, "--keep", "kept.db", "--only", "none"]
+    )
+    timed = programs.call([python, ROOT / "benchmarks" / "dashboard.py", "kept.db", "--visits", 1])
+    assert "a search for an id" in timed.stdout
+
+
 @pytest.mark.parametrize("subject", ["stock", "by_hand", "ours"])
 def test_each_subject_delivers_every_span(programs, subject):
     source = f"{SMALL}print(overhead.one_round(sys.executable, {subject!r}, {{}}, url)['delivered'])"

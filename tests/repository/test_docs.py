@@ -1,6 +1,7 @@
 """The manual says what the code does."""
 
 import re
+import shlex
 import shutil
 
 import pytest
@@ -17,6 +18,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SAMPLES = [
     pytest.param(source, id=f"{page.stem}-{index}")
     for page in PAGES
+    if page.name != "runs.md"  # its samples build on each other, and have a test of their own
     for index, source in enumerate(blocks(page, "python"))
 ]
 
@@ -87,3 +89,32 @@ def test_the_readmes_runaway_agent_is_stopped(programs):
     (script,) = [block for block in blocks("README.md", "sh") if "OTEL_AGENT_LIMITS" in block]
     *searches, stop = programs.call(["bash", "-ec", script]).stdout.splitlines()
     assert (len(searches), f"`{stop}`" in (ROOT / "README.md").read_text()) == (5, True)
+
+
+def test_the_guide_to_runs_works_from_top_to_bottom(programs):
+    shutil.copytree(ROOT / "examples", programs.folder / "examples")
+    steps = []
+    for language, source in re.findall(r"```(sh|python)\n(.*?)```", (ROOT / "docs/runs.md").read_text(), re.DOTALL):
+        if "def test_" in source:
+            (programs.folder / "test_bad_runs.py").write_text(source)
+        else:
+            steps.append(source if language == "sh" else f"python - <<'END'\n{source}END\n")
+    output = programs.call(["bash", "-ec", "".join(steps)]).stdout
+    shown = [
+        "message   There is no order Z-9.",
+        "system:\n  │ You help with orders.",
+        "1.1 against 1.0: too few runs to tell",
+        "v2 against v1",
+        '"comment": "It offered no next step"',
+        "2 passed",
+        "Erased 2 sessions, 2 runs",
+    ]
+    assert [text for text in shown if text not in output] == []
+
+
+def test_the_readmes_commands_on_runs_find_the_example(in_process):
+    in_process.run(ROOT / "examples" / "support_agent.py", OTEL_AGENT_CAPTURE="all")
+    (script,) = [block for block in blocks("README.md", "sh") if block.startswith("agent-otel runs")]
+    outputs = [in_process.cli(*shlex.split(line, comments=True)[1:]).stdout for line in script.splitlines()]
+    shown = ["helpfulness 0.8", "no order Z-9", "service.version", '"output": "There is no', "Erased 1 session, 3 runs"]
+    assert [text for text, output in zip(shown, outputs, strict=True) if text not in output] == []

@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import tomllib
+import zipfile
 
 import pytest
 from packaging.requirements import Requirement
@@ -13,6 +14,13 @@ from support.processes import ROOT, new_environment
 
 def test_the_example_of_own_providers(programs):
     assert "mastra.model.input.tokens" in programs.run(ROOT / "examples" / "own_providers.py", instrument=False).stdout
+
+
+def test_the_wheel_has_the_dashboards_templates_and_static_files(wheel):
+    source = ROOT / "src"
+    needed = {path.relative_to(source).as_posix() for path in source.glob("agent_otel/_dashboard/[st]*/*")}
+    with zipfile.ZipFile(wheel) as archive:
+        assert {"agent_otel/_dashboard/static/dashboard.css", *needed} <= set(archive.namelist())
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 import io
 import logging
 import os
@@ -13,6 +14,7 @@ from pathlib import Path
 from subprocess import CompletedProcess
 from unittest import mock
 
+import typer
 from opentelemetry import metrics, trace
 from opentelemetry.util._once import Once
 
@@ -28,6 +30,7 @@ from support.processes import checked, own_variables
 # The test run's own signals and libraries stay as they are.
 _NO_INSTRUMENTORS = {"OTEL_PYTHON_DISABLED_INSTRUMENTATIONS": "*"}  # `status` would try each in a child process
 _HANDS_OFF = {"OTEL_AGENT_HANDLE_SIGTERM": "false", **_NO_INSTRUMENTORS}
+_built_once = functools.cache(typer.main.get_command)  # building every command takes longer than running one
 
 
 class InProcess:
@@ -51,7 +54,10 @@ class InProcess:
         return self._call(program, check, "", _HANDS_OFF | variables)
 
     def cli(self, *arguments, check=True, input="", **variables):
-        with mock.patch.object(sys, "argv", ["agent-otel", *map(str, arguments)]):
+        with (
+            mock.patch.object(sys, "argv", ["agent-otel", *map(str, arguments)]),
+            mock.patch.object(typer.main, "get_command", _built_once),
+        ):
             return self._call(main, check, input, _NO_INSTRUMENTORS | variables)
 
     def _call(self, program, check, input, variables):

@@ -61,7 +61,9 @@ def running(command, **options):
 
 def own_variables(home, variables):
     """The environment of a program that has a home of its own, and none of the test run's settings."""
-    inherited = {key: value for key, value in os.environ.items() if not key.startswith(("OTEL_", "XDG_", "PYTHON"))}
+    inherited = {
+        key: value for key, value in os.environ.items() if not key.startswith(("OTEL_", "XDG_", "PYTHON", "COLUMNS"))
+    }
     return inherited | {key: str(value) for key, value in ({"HOME": home, "NO_PROXY": "*"} | variables).items()}
 
 

@@ -43,7 +43,14 @@ def test_the_stores_totals_equal_the_metrics_on_every_recording(written, receive
     assert summary.cost_usd == pytest.approx(metric("model.cost.usd"))
     assert sum(it.llm_calls for it in stats) == metric("model.requests.ended") > len(RECORDINGS)
     assert sum(it.tool_calls for it in stats) == metric("tool.calls.ended")
-    assert sum(it.errors for it in stats) == metric("workflow.errors.total") + sum(
+    assert len(store.events(type="error", limit=10_000)) == metric("workflow.errors.total") + sum(
         metric(f"{kind}.errors.total") for kind in ("step", "agent", "tool", "model")
     )
     assert sum(it.input_tokens for it in store.list_sessions(limit=1000)) == summary.input_tokens
+    # No recording has an operation that fails for a new reason after a failure within it.
+    for detail in store.export_runs(has_errors=True):
+        parents = {it.id: it.parent_id for it in detail.operations}
+        origins = {it.operation_id for it in detail.events if it.type == "error" and not it.is_passed_up}
+        for operation_id in origins:
+            while operation_id := parents.get(operation_id):
+                assert operation_id not in origins, detail.run.name

@@ -65,8 +65,9 @@ class SpanScope:
             if runtime is not None and new_details is not None:
                 details = new_details()
                 if wanted := runtime.wanted_content:
-                    details.wants_input = (kind, "input") in wanted
-                    details.wants_output = (kind, "output") in wanted
+                    wants_messages = (kind, "messages") in wanted
+                    details.wants_input = wants_messages or (kind, "input") in wanted
+                    details.wants_output = wants_messages or (kind, "output") in wanted
                     if details.wants_input and function is not _NO_CALL:
                         details.input = self._input(function, args, kwargs)
                     if kind == "tool" and runtime.checks_repeats:

@@ -7,7 +7,7 @@ from typing import cast
 from agent_otel._audit.observer import EventEntry, OperationEntry, Part
 from agent_otel._audit.records import RUN, Draft, draft, sha256
 from agent_otel._config.settings import Settings
-from agent_otel._model.events import Decision, EventContext, LimitReached, Refusal
+from agent_otel._model.events import Decision, EventContext, Feedback, LimitReached, Refusal, Score
 from agent_otel._model.operation import AuditMode, Operation
 from agent_otel._model.session import correlation_id
 from agent_otel._model.times import iso_time
@@ -96,12 +96,31 @@ class BodyBuilder:
             entry_type = "limit"
             name = event.limit
             content = {"action": event.action, "allowed": event.allowed, "used": event.used}
+        elif isinstance(event, Score):
+            entry_type = "score"
+            name = event.scorer
+            content = self._verdict_fields(event, mode) | self._texts(label=event.label)
+        elif isinstance(event, Feedback):
+            entry_type = "feedback"
+            name = event.type
+            content = self._verdict_fields(event, mode) | self._texts(source=event.source)
         else:
             entry_type = "signal"
             name = event.type
             content = self._content(mode, text=event.text)
         place = {"parent_id": _hex(where.operation.id if where.operation else None)}
         return {"type": entry_type, **place, "ts": iso_time(where.time_ns), "name": self._text(name), **content}
+
+    def _verdict_fields(self, verdict: Score | Feedback, mode: AuditMode) -> dict[str, Json]:
+        """A number is kept in every mode. What a user wrote is content."""
+        fields: dict[str, Json] = {}
+        if isinstance(verdict.value, str):
+            fields |= self._content(mode, value=verdict.value)
+        elif verdict.value is not None:
+            fields["value"] = verdict.value
+            if verdict.range is not None:
+                fields["range"] = [*verdict.range]
+        return fields | self._content(mode, comment=verdict.comment)
 
     def _text(self, text: str) -> str:
         return cut(self._redactor.text(text), _MAX_TEXT_LENGTH)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from agent_otel._audit.records import Draft
 from agent_otel._delivery.queue import DeliveryQueue
 from agent_otel._delivery.sizes import size_of
-from agent_otel._model.events import AgentEvent, Decision, EventContext, LimitReached, Refusal, Signal
+from agent_otel._model.events import AgentEvent, Decision, EventContext, Feedback, LimitReached, Refusal, Score, Signal
 from agent_otel._model.operation import Audit, AuditMode, Details, Operation
 from agent_otel._model.protocols import ALL_CONTENT, Observer
 from agent_otel._runtime import forks, health
@@ -17,6 +17,8 @@ _PART_BYTES = 256 * 1024
 _ENTRY_BYTES = 700
 _SMALL_BYTES = 4096
 _CROWDED_QUEUE_SHARE = 0.25
+
+AuditedEvent = Decision | Refusal | Signal | LimitReached | Score | Feedback
 
 
 class OperationEntry(NamedTuple):
@@ -29,9 +31,9 @@ class OperationEntry(NamedTuple):
 
 
 class EventEntry(NamedTuple):
-    """A decision, refusal, signal or limit, waiting to be written."""
+    """An event, waiting to be written."""
 
-    event: Decision | Refusal | Signal | LimitReached
+    event: AuditedEvent
     where: EventContext
     mode: AuditMode
 
@@ -75,7 +77,7 @@ class AuditObserver(Observer):
                 self._enqueue(audit.id)
 
     def event_occurred(self, event: AgentEvent, where: EventContext) -> None:
-        if not isinstance(event, Decision | Refusal | Signal | LimitReached):
+        if not isinstance(event, AuditedEvent):
             return
         size = size_of(event)
         if where.operation is None:
@@ -101,6 +103,8 @@ class AuditObserver(Observer):
         size = 0
         if details is not None:
             size = size_of((details.input, details.output, operation.error_message))
+            if details.transcript is not None:  # the entry keeps it alive
+                size += details.transcript.size
             # When the queue is filling up, drop large content, so that whole records need not be dropped.
             if size > _SMALL_BYTES and self._queue.share_used() > _CROWDED_QUEUE_SHARE:
                 health.dropped("audit_content")

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from agent_otel._cli import audit, control, export, history, launchers, queries
+from agent_otel._cli import audit, compare, control, erase, export, history, launchers, options, queries, runs, show
 from agent_otel._version import __version__
 
 # Tracebacks show no local variables, which may hold a key.
@@ -15,8 +15,10 @@ for audit_command in (audit.verify, audit.head, audit.show, audit.keygen, audit.
     _audit.command()(audit_command)
 for command in (
     launchers.status,
+    runs.runs,
     queries.sessions,
-    history.show,
+    runs.search,
+    show.show,
     queries.events,
     history.explain,
     queries.stats,
@@ -24,10 +26,12 @@ for command in (
     queries.slow,
     queries.errors,
     queries.cost,
+    compare.compare,
     history.fork,
     history.rewind,
     export.export,
     history.prune,
+    erase.erase,
     control.ps,
     control.pause,
     control.resume,
@@ -38,7 +42,10 @@ for command in (
     launchers.monitor,
     launchers.mcp,
 ):
-    app.command()(command)
+    if options.takes_filters(command):
+        app.command(cls=options.CommandWithFilters)(command)
+    else:
+        app.command()(command)
 
 
 def _print_version(is_asked: bool) -> None:

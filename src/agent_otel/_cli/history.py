@@ -1,165 +1,52 @@
-"""Commands that show a session's history or change it: `show`, `explain`, `fork`, `rewind` and `prune`."""
+"""Commands that explain what happened, or change a session's history: `explain`, `fork`, `rewind` and `prune`."""
 
-from collections import defaultdict
-from collections.abc import Iterator
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
 import typer
 
+from agent_otel._cli import cells
+from agent_otel._cli.layout import Fit
 from agent_otel._cli.options import StoreOption, YesOption, opened
-from agent_otel._cli.output import Format, FormatOption, confirm, escaped, fail, report, write, write_json, write_table
-from agent_otel._cli.queries import summary_of
-from agent_otel._model.values import as_text, cut
+from agent_otel._cli.output import Format, FormatOption, confirm, report, write, write_json, write_table
+from agent_otel._model.values import cut
 from agent_otel._readers import store_access
-from agent_otel._readers.formatting import after_name, clock, depth_first, dollars, duration, has_spent, summed, tokens
-from agent_otel._readers.store_access import FACT_TYPES, Spend
-from agent_otel.store import EventRecord, OperationRecord, SessionDetail, SessionRecord, TurnRecord
+from agent_otel.store import EventRecord
 
 SessionArgument = Annotated[str, typer.Argument(help="A session's id, or the start of it.")]
-_TEXT_LENGTH = 60
-_MAX_INDENT = 20
-
-
-class _Line(NamedTuple):
-    """One line of a session's tree: a turn, an operation, or an event such as a decision."""
-
-    id: str
-    parent_id: str | None
-    text: str
-    milliseconds: float | None = None
-    note: str = ""
-    operation: OperationRecord | None = None
-
-
-def show(
-    session: Annotated[str | None, typer.Argument(help="Its id, or the start of it. By default the latest.")] = None,
-    store: StoreOption = None,
-    format: FormatOption = Format.terminal,
-) -> None:
-    """Show a session as a tree, with time, tokens and cost."""
-    with opened(store) as source:
-        if not session:
-            latest = source.list_sessions(limit=1)
-            if not latest:
-                fail("the store holds no session yet")
-            session = latest[0].id
-        detail = source.get_session_detail(session)
-    if format is Format.json:
-        write_json(detail)
-        return
-    write(escaped(_heading(detail.session), format))
-    write()
-    write_table(("operation", "time", "tokens in", "out", "cost", "outcome"), _rows(detail, format), format)
-    if not detail.is_complete:
-        write()
-        write("The session goes on; `agent-otel events --session` shows the latest.")
-
-
-def _heading(session: SessionRecord) -> str:
-    parts = [f"Session {session.id}", "/".join(filter(None, (session.team, session.project)))]
-    if session.forked_from:
-        parts.append(f"fork of {session.forked_from}")
-    tokens_in, tokens_out, cost = _spend_cells(session)
-    totals = f"{tokens_in} tokens in, {tokens_out} out, {cost}"
-    parts += [session.status, clock(session.started_at), totals]
-    return " · ".join(filter(None, parts))
-
-
-def _spend_cells(spend: Spend) -> tuple[str, str, str]:
-    return tokens(spend, spend.input_tokens), tokens(spend, spend.output_tokens), dollars(spend)
-
-
-def _rows(detail: SessionDetail, format: Format) -> Iterator[tuple[object, ...]]:
-    tree = list(depth_first(_lines(detail)))
-    parts = defaultdict[str | None, list[Spend]](list)  # an operation's own, and each child's total
-    cells = {}
-    for line, _ in reversed(tree):  # children before their parents
-        if line.operation is not None and has_spent(line.operation):
-            parts[line.id].append(line.operation)
-        if parts[line.id]:
-            total = summed(parts[line.id])
-            cells[line.id] = _spend_cells(total)
-            parts[line.parent_id].append(total)
-    indent = "  "
-    if format is Format.markdown:
-        indent = "\u2003"  # an em space, since Markdown drops ordinary ones
-    for line, depth in tree:
-        text = indent * min(depth, _MAX_INDENT) + cut(line.text, _TEXT_LENGTH)
-        yield text, duration(line.milliseconds), *cells.get(line.id, ("", "", "")), cut(line.note, _TEXT_LENGTH)
-
-
-def _lines(detail: SessionDetail) -> list[_Line]:
-    """A session's lines, in order of time."""
-    operation_ids = {operation.id for operation in detail.operations}
-    timed = [(turn.started_at, _turn_line(turn)) for turn in detail.turns]
-    stops = _stopping_limits(detail)
-    for operation in detail.operations:
-        timed.append((operation.started_at, _operation_line(operation, operation_ids, stops.get(operation.id))))
-    timed += [(event.timestamp, _event_line(event)) for event in detail.events if event.type in FACT_TYPES]
-    return [line for _, line in sorted(timed, key=lambda pair: pair[0])]
-
-
-def _stopping_limits(detail: SessionDetail) -> dict[str, str | None]:
-    """By operation, the first limit that stopped work within it."""
-    parents = {operation.id: operation.parent_id for operation in detail.operations}
-    limits: dict[str, str | None] = {}
-    for event in detail.events:
-        if event.type == "limit" and event.fields["action"] == "stop":
-            operation_id = event.operation_id
-            while operation_id is not None and operation_id not in limits:
-                limits[operation_id] = event.name
-                operation_id = parents.get(operation_id)
-    return limits
-
-
-def _turn_line(turn: TurnRecord) -> _Line:
-    text = f"turn {turn.index + 1}"
-    if turn.input is not None:
-        text += f": {as_text(turn.input)}"
-    milliseconds = None
-    if turn.ended_at:
-        milliseconds = (turn.ended_at - turn.started_at).total_seconds() * 1000
-    return _Line(turn.id, None, text, milliseconds)
-
-
-def _operation_line(operation: OperationRecord, operation_ids: set[str], limit: str | None) -> _Line:
-    note = ""
-    if operation.status == "refused" and limit is not None:
-        note = f"refused: {limit}"
-    elif operation.status != "ok":
-        note = ": ".join(filter(None, (operation.status, operation.error_type, operation.error_message)))
-    parent_id = operation.parent_id
-    if parent_id not in operation_ids:
-        parent_id = operation.turn_id
-    text = f"{operation.kind} {operation.name or ''}"
-    return _Line(operation.id, parent_id, text, operation.duration_ms, note, operation)
-
-
-def _event_line(event: EventRecord) -> _Line:
-    return _Line(event.id, event.operation_id, f"{event.type}: {event.name}{after_name(event)}")
 
 
 def explain(
-    event: Annotated[str, typer.Argument(help="An event's or operation's id, or the start of it.")],
+    event: Annotated[
+        str, typer.Argument(metavar="ID", help="An event's, operation's or trace's id, or the start of it.")
+    ],
     store: StoreOption = None,
     format: FormatOption = Format.terminal,
 ) -> None:
-    """Show why an event happened. That is its chain of causes, and the decisions on it."""
+    """Show why an event happened. That is its chain of causes, and the decisions on it.
+
+    A trace id stands for its run's last error; or else for a limit or a refusal; or else for its root.
+    """
     with opened(store) as source:
         explanation = source.explain(event)
     if format is Format.json:
         write_json(explanation)
         return
 
+    has_error = any(cause.type == "error" for cause in explanation.chain)
+
     def row(cause: EventRecord) -> tuple[object, ...]:
-        return cause.id, clock(cause.timestamp), cause.type, cause.agent, cause.name, cut(summary_of(cause), 200)
+        detail = cut(cells.summary_of(cause, with_error=cause.type == "error" or not has_error), 200)
+        if cause.is_passed_up:
+            detail = f"passed up: {detail}".removesuffix(": ")
+        return cause.id, cells.moment(cause.timestamp, format), cause.type, cause.agent, cause.name, detail
 
     head = ("id", "time", "type", "agent", "name", "detail")
-    write_table(head, map(row, explanation.chain), format)
+    fit = Fit(spare=("time",), names=("agent", "name"), prose="detail")
+    write_table(head, map(row, explanation.chain), format, fit)
     if others := [decision for decision in explanation.decisions if decision not in explanation.chain]:
         for line in ("", "Other decisions along the way:", ""):
             write(line)
-        write_table(head, map(row, others), format)
+        write_table(head, map(row, others), format, fit)
 
 
 def fork(

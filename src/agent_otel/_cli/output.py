@@ -4,14 +4,17 @@ import enum
 import json
 import re
 import sys
-from collections.abc import Iterable, Sequence
-from typing import Annotated, NoReturn
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Annotated, NoReturn, TypeVar
 
 import typer
 
+from agent_otel._cli import layout
+from agent_otel._cli.layout import AS_IT_IS, Fit
 from agent_otel._model.values import printable, to_plain
 
-_FIGURE = re.compile(r"[$\d.,%+]*( m?s| min| h)?|unpriced|unmetered|unknown")
+T = TypeVar("T")
+_MARGIN = "  │ "
 
 
 class Format(enum.StrEnum):
@@ -22,7 +25,7 @@ class Format(enum.StrEnum):
     markdown = "markdown"
 
 
-FormatOption = Annotated[Format, typer.Option("--format", help="How to print.")]
+FormatOption = Annotated[Format, typer.Option("--format", metavar="FORMAT", help="terminal, json or markdown.")]
 
 
 def write(line: str = "") -> None:
@@ -30,13 +33,17 @@ def write(line: str = "") -> None:
     print(printable(line).encode(encoding, "replace").decode(encoding))
 
 
-def fail(message: str) -> NoReturn:
+def warn(message: str) -> None:
     print(f"agent-otel: {printable(message)}", file=sys.stderr)
+
+
+def fail(message: str) -> NoReturn:
+    warn(message)
     raise typer.Exit(1)
 
 
 def confirm(question: str) -> None:
-    print(f"{question} [y/N] ", end="", file=sys.stderr, flush=True)
+    print(f"{printable(question)} [y/N] ", end="", file=sys.stderr, flush=True)
     if sys.stdin.readline().strip().lower() not in ("y", "yes"):
         fail("nothing was changed; --yes skips the question")
 
@@ -70,21 +77,54 @@ def table_line(row: Iterable[object]) -> str:
     return f"| {' | '.join(escaped(cell_text(cell), Format.markdown) for cell in row)} |"
 
 
-def write_table(head: Sequence[str], rows: Iterable[Sequence[object]], format: Format) -> None:
+def write_table(head: Sequence[str], rows: Iterable[Sequence[object]], format: Format, fit: Fit = AS_IT_IS) -> None:
     if format is Format.markdown:
         for row in (head, ["---"] * len(head), *rows):
             write(table_line(row))
         return
     cells = [[printable(cell_text(cell)) for cell in row] for row in rows]
-    lines = [[title.upper() for title in head], *cells]
-    columns = [_aligned(column) for column in zip(*lines, strict=True)]
-    for line in zip(*columns, strict=True):
-        write("  ".join(line).rstrip())
+    for line in layout.table(list(map(printable, head)), cells, fit):
+        write(line)
 
 
-def _aligned(column: Sequence[str]) -> list[str]:
-    """Pad a column, title first, to one width: figures to the right and text to the left."""
-    width = max(map(len, column))
-    if all(_FIGURE.fullmatch(cell) for cell in column[1:]):
-        return [cell.rjust(width) for cell in column]
-    return [cell.ljust(width) for cell in column]
+def write_records(
+    records: Sequence[T], columns: Mapping[str, Callable[[T], object]], format: Format, fit: Fit = AS_IT_IS
+) -> None:
+    if format is Format.json:
+        write_json(records)
+    elif records:
+        write_table(list(columns), ([cell(record) for cell in columns.values()] for record in records), format, fit)
+    else:
+        write("Nothing found.")
+
+
+def write_paragraph(text: str, format: Format, prefix: str = "") -> None:
+    """Print a text on one line, or on as many as a terminal needs. The `prefix` stands before the first."""
+    width = layout.terminal_width()
+    if format is Format.markdown or width is None:
+        write(prefix + escaped(text, format))
+        return
+    for line in layout.wrapped(printable(text), width - len(prefix)):
+        write(prefix + line)
+        prefix = " " * len(prefix)
+
+
+def write_note(text: str, format: Format) -> None:
+    """Print a remark after a result. Beside JSON it goes to standard error."""
+    if format is Format.json:
+        warn(text)
+    else:
+        write()
+        write_paragraph(text, format)
+
+
+def write_quoted(text: str, format: Format) -> None:
+    """Print a stored text of any length. Each of its lines has a margin, so that none can pass for one of ours."""
+    width = layout.terminal_width()
+    for line in re.split(r"\r?\n", text):
+        line = line.expandtabs(4)
+        if format is Format.markdown:
+            write(f"> {escaped(line, format)}  ")
+            continue
+        for piece in layout.wrapped(printable(line), width and width - len(_MARGIN)):
+            write((_MARGIN + piece).rstrip())

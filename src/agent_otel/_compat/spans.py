@@ -145,6 +145,12 @@ def add_attributes(span: "Span", attributes: Attributes) -> None:
     bounded._dict.update(attributes)
 
 
+def hide_attributes(span: "Span", beginnings: tuple[str, ...]) -> None:
+    """Take the keys that begin so off an ending span. An earlier view still shows all. There is no public fallback."""
+    bounded: Any = span._attributes
+    bounded._dict = {key: value for key, value in bounded._dict.items() if not key.startswith(beginnings)}
+
+
 def lift_limit(span: "Span") -> None:
     """Let an open span pass its limit on attributes, which would otherwise drop its kind, model or usage."""
     bounded: Any = span._attributes if STORAGE.works else None

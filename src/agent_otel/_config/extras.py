@@ -7,7 +7,7 @@ _OLDEST_SDK = (1, 45)
 _MODULES = {
     "postgres": ("psycopg", "psycopg_pool"),
     "signing": ("cryptography",),
-    "dashboard": ("streamlit",),
+    "dashboard": ("jinja2", "starlette", "uvicorn"),
     "monitor": ("textual",),
     "mcp": ("mcp",),
     "rdf": ("rdflib",),

@@ -67,8 +67,8 @@ class Settings:
     redact_keys: tuple[str, ...] = _row((), types.strings, "More keys whose values are masked")
     capture: tuple[str, ...] = _row(
         ("tool_arguments", "turn_input"),
-        types.some_of("tool_arguments", "tool_results", "turn_input"),
-        "The content that is kept; also `tool_results`, or `none`",
+        types.some_of("tool_arguments", "tool_results", "turn_input", "messages", "all"),
+        "The content that is kept; also `tool_results` and [`messages`](frameworks.md#messages), or `all` or `none`",
     )
     export_content: bool | None = _row(
         None, types.boolean, "`true` exports what `CAPTURE` names; `false` strips prompts and results from every span"

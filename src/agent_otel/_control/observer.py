@@ -58,7 +58,7 @@ class AgentsObserver(Observer):
         for enclosing in _lineage(agent):
             enclosing.running[operation] = None
         if operation.kind == "agent" or (operation.kind == "workflow" and agent is None):
-            agent = Agent(operation, agent, is_ours=operation.details is not None)
+            agent = Agent(operation, agent, is_ours=operation.details is not None and operation.details.is_ours)
             self.agents[agent.id] = self._by_name[operation.run.id, operation.agent] = agent
         if agent is not None:
             self._nearest[operation.id] = agent

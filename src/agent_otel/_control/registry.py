@@ -11,7 +11,7 @@ from agent_otel._control.notifications import listen
 from agent_otel._db.database import Connection, Database, StoreError
 from agent_otel._model.values import encodable
 from agent_otel._store.reader import TelemetryStore
-from agent_otel._store.schema import AGENTS, EVENTS_CHANNEL, PROCESSES, SIGNALS, SIGNALS_CHANNEL, STALE_US, selected
+from agent_otel._store.tables import AGENTS, EVENTS_CHANNEL, PROCESSES, SIGNALS, SIGNALS_CHANNEL, STALE_US
 
 MAX_DIRECTIVE_LENGTH = 16_384
 _MAX_WAITING = 100  # of each type, so that no flood of directives keeps a kill out
@@ -90,12 +90,11 @@ class Registry:
         now = self._database.now_us
         is_live = f"COALESCE(beat_us, 0) > {now} - {STALE_US}"
         with self._database.reading() as connection:
-            added = (selected(connection, column) for column in ("a.team", "model_calls", "tool_calls", "repeats"))
             rows = connection.rows(
                 f"""SELECT a.id, agent, CASE WHEN {is_live} THEN state ELSE 'stale' END, host, pid,
                     (CASE WHEN {is_live} THEN {now} ELSE COALESCE(beat_us, start_us) END - start_us) / 1000,
                     operation, input_tokens, output_tokens, cost_usd, unpriced_requests,
-                    {selected(connection, "unmetered_requests")}, session_id, parent_id, {", ".join(added)}
+                    unmetered_requests, session_id, parent_id, a.team, model_calls, tool_calls, repeats
                 FROM {AGENTS} a LEFT JOIN {PROCESSES} p ON p.id = process_id ORDER BY start_us, a.id"""
             )
         return [RunningAgent(*row[:5], max(row[5], 0) / 1000, *row[6:]) for row in rows]  # type: ignore[call-arg]

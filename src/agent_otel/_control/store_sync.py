@@ -19,7 +19,7 @@ from agent_otel._runtime.lock import read_locked
 from agent_otel._runtime.threads import halt_if_inherited, start_thread
 from agent_otel._store.processes import beat, process_id
 from agent_otel._store.rows import RowBuilder
-from agent_otel._store.schema import AGENTS, BEAT_SECONDS, DAY_US, PROCESSES, SIGNALS, SIGNALS_CHANNEL
+from agent_otel._store.tables import AGENTS, BEAT_SECONDS, DAY_US, PROCESSES, SIGNALS, SIGNALS_CHANNEL
 
 _INTERVAL_SECONDS = 0.25
 _POSTGRES_POLL_SECONDS = 1  # in case a notification is missed
@@ -153,7 +153,7 @@ class StoreSync:
         fixed = (agent.id, process_id(), agent.parent and agent.parent.id, operation.start_ns // 1000)
         names = (
             builder.name(operation.name),
-            builder.session_id(session_of(operation)),
+            builder.stored_id(session_of(operation)),
             builder.name(operation.tenant),
         )
         return (*fixed, agent.last_sequence, *names, changing[0], builder.name(current), *changing[1:])

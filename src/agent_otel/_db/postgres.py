@@ -4,14 +4,25 @@ import atexit
 import contextlib
 import logging
 import threading
-from collections.abc import Iterable, Iterator
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import psycopg
 from psycopg.conninfo import conninfo_to_dict
 from psycopg_pool import ConnectionPool
 
-from agent_otel._db.database import Connection, Database, Parameters, Schema, StoreError, UnavailableError
+from agent_otel._db.database import (
+    BadValueError,
+    Connection,
+    Database,
+    Parameters,
+    Schema,
+    StoreError,
+    UnavailableError,
+    marks,
+    run_steps,
+)
 from agent_otel._runtime import forks
 from agent_otel._runtime.threads import is_ours
 
@@ -20,6 +31,14 @@ _WAIT_SECONDS = 10
 _PREPARE_AFTER_USES = 5  # psycopg's default
 _DEFAULTS = {"connect_timeout": 5, "tcp_user_timeout": 30_000, "application_name": "agent-otel"}
 _FORMATS = "agent_otel_formats"
+# For one transaction. Compiling a query of ours takes longer than running it. A reader's best plan depends on its
+# filters' values, and on room to hash a subquery's rows.
+_FOR_WRITING = b"SELECT set_config('jit', 'off', true)"
+_FOR_READING = (
+    _FOR_WRITING + b", set_config('plan_cache_mode', 'force_custom_plan', true), set_config('work_mem', '32MB', true)"
+)
+_LOCK_CLASS = 0x616F746C  # sets our advisory locks apart from an application's
+_LOCKS = 512  # for traces, and as many for sessions. Keys share them, since the server has room for only a few thousand
 
 # We report an outage ourselves, once.
 logging.getLogger("psycopg.pool").addFilter(lambda record: not is_ours() and _POOL_NAME not in record.getMessage())
@@ -28,9 +47,15 @@ logging.getLogger("psycopg.pool").addFilter(lambda record: not is_ours() and _PO
 class _Connection:
     """A `Connection` over psycopg, which writes its placeholders as `%s`."""
 
+    is_postgres = True
+    can_inline = True
+    any_of = "= ANY(?)"
+    prelude = ""
+
     def __init__(self, raw: psycopg.Connection[Any]) -> None:
         self._raw = raw
         self.format = 0  # until it has been read
+        self._locked: set[int] = set()
 
     def run(self, sql: str, parameters: Parameters = ()) -> int:
         return self._raw.execute(_translated(sql), parameters).rowcount
@@ -40,7 +65,35 @@ class _Connection:
             cursor.executemany(_translated(sql), rows)
 
     def rows(self, sql: str, parameters: Parameters = ()) -> list[tuple[Any, ...]]:
-        return self._raw.execute(_translated(sql), parameters).fetchall()
+        return self._raw.execute(_translated(self.prelude + sql), parameters).fetchall()
+
+    def each_row(self, sql: str, parameters: Parameters = ()) -> Iterable[tuple[Any, ...]]:
+        return self.rows(sql, parameters)
+
+    def insert(self, sql: str, rows: Sequence[Parameters]) -> None:
+        if rows:  # one statement each, since the server refuses one that changes a row twice
+            self.run_many(sql.format(rows=f"({marks(rows[0])})"), rows)
+
+    def rows_at_once(self, columns: str, source: str, parameters: Parameters = ()) -> Sequence[Sequence[Any]]:
+        return self.rows(f"SELECT {columns} FROM {source}", parameters)
+
+    def listed(self, values: Iterable[str] | Iterable[int]) -> object:
+        return list(values)
+
+    def lock_traces(self, trace_ids: Iterable[str]) -> None:
+        self._lock({zlib.crc32(key.encode()) % _LOCKS for key in trace_ids})
+
+    def lock_sessions(self, session_ids: Iterable[str]) -> None:
+        self._lock({_LOCKS + zlib.crc32(key.encode()) % _LOCKS for key in session_ids})
+
+    def lock_everything(self) -> None:
+        self._lock(set(range(2 * _LOCKS)))
+
+    def _lock(self, wanted: set[int]) -> None:
+        # In one order everywhere, so that two processes do not deadlock.
+        if numbers := sorted(wanted - self._locked):
+            self._locked |= wanted
+            self.rows(f"SELECT pg_advisory_xact_lock({_LOCK_CLASS}, it) FROM unnest(CAST(? AS INT[])) it", (numbers,))
 
 
 def _translated(sql: str) -> bytes:
@@ -96,6 +149,13 @@ class Postgres(Database):
         if pool is not None:
             pool.close(timeout=0)
 
+    def compact(self) -> list[str]:
+        """Not `VACUUM FULL`, which would stop every reader and writer for as long as it takes."""
+        with self.own_connection() as raw:
+            ours = "SELECT tablename FROM pg_tables WHERE schemaname = current_schema() AND tablename ~ '^agent_otel_'"
+            raw.execute(f"VACUUM (ANALYZE) {', '.join(name for (name,) in raw.execute(ours).fetchall())}".encode())
+        return ["PostgreSQL's free space, until it is reused or you run VACUUM FULL; its write-ahead log and replicas"]
+
     @contextlib.contextmanager
     def own_connection(self) -> Iterator[psycopg.Connection[Any]]:
         """A connection outside the pool, in autocommit mode."""
@@ -107,6 +167,7 @@ class Postgres(Database):
         with self._as_store_errors(), self._connection() as raw:
             if not writes:
                 raw.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY")
+            raw.execute(_FOR_WRITING if writes else _FOR_READING)
             connection = _Connection(raw)
             connection.format = self._version(connection)
             self._pending_migrations(connection.format)  # raises if a newer release has migrated it
@@ -148,8 +209,7 @@ class Postgres(Database):
                 connection.run(
                     f"CREATE TABLE IF NOT EXISTS {_FORMATS} (name TEXT PRIMARY KEY, version INTEGER NOT NULL)"
                 )
-                for statement in steps:
-                    connection.run(statement)
+                run_steps(connection, steps)
                 connection.run(
                     f"INSERT INTO {_FORMATS} VALUES (?, ?) ON CONFLICT (name) DO UPDATE SET version = excluded.version",
                     (self._schema.name, len(self._schema.migrations)),
@@ -169,7 +229,7 @@ class Postgres(Database):
         except psycopg.Error as error:
             cause = str(error).strip().partition("\n")[0].replace(self._options.get("password") or "\0", "…")
             if isinstance(error, psycopg.DataError | psycopg.IntegrityError) or (error.sqlstate or "").startswith("54"):
-                raise StoreError(f"{self.where}: {cause}") from None
+                raise BadValueError(f"{self.where}: {cause}") from None
             if not (error.sqlstate or "").startswith("40"):  # not a mere deadlock: the pool's connections may be dead
                 self.close()
             raise UnavailableError(f"{self.where}: {cause}") from None

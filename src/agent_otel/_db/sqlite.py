@@ -1,15 +1,18 @@
 """The SQLite backend, from the standard library."""
 
 import contextlib
+import json
+import math
 import os
 import sqlite3
 import threading
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from agent_otel._db.database import (
+    BadValueError,
     Connection,
     Database,
     EmptyError,
@@ -18,16 +21,26 @@ from agent_otel._db.database import (
     Schema,
     StoreError,
     UnavailableError,
+    marks,
+    run_steps,
 )
 from agent_otel._db.sqlite_files import FileId, OpenFiles, create_if_missing
 from agent_otel._runtime import forks, log
 
 _LASTING_ERRORS = ("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_PERM")
 _TRANSIENT_ERRORS = ("SQLITE_BUSY", "SQLITE_LOCKED", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_PROTOCOL", "SQLITE_NOMEM")
+_MAX_ROWS_PER_INSERT = 512
+_MAX_PARAMETERS = 32_766 if sqlite3.sqlite_version_info >= (3, 32) else 999
+_NULL = math.nan  # SQLite stores it as NULL, and `sqlite3` binds it 15 times as fast as None
 
 
 class _Connection:
     """A `Connection` over `sqlite3`."""
+
+    is_postgres = False
+    can_inline = sqlite3.sqlite_version_info >= (3, 35)
+    any_of = "IN (SELECT value FROM json_each(?))"
+    prelude = ""
 
     def __init__(self, raw: sqlite3.Connection) -> None:
         self._raw = raw
@@ -40,7 +53,39 @@ class _Connection:
         self._raw.executemany(sql, rows)
 
     def rows(self, sql: str, parameters: Parameters = ()) -> list[tuple[Any, ...]]:
-        return self._raw.execute(sql, parameters).fetchall()
+        return self._raw.execute(self.prelude + sql, parameters).fetchall()
+
+    def each_row(self, sql: str, parameters: Parameters = ()) -> Iterable[tuple[Any, ...]]:
+        return self._raw.execute(self.prelude + sql, parameters)
+
+    def insert(self, sql: str, rows: Sequence[Parameters]) -> None:
+        if not rows:
+            return
+        one = f"({marks(rows[0])})"
+        # The caller rolls the whole transaction back, so SQLite need not keep a journal to undo one statement.
+        sql = sql.replace("INSERT", "INSERT OR FAIL", 1)
+        done = 0
+        while left := min(len(rows) - done, _MAX_ROWS_PER_INSERT, _MAX_PARAMETERS // len(rows[0])):
+            count = 1 << (left.bit_length() - 1)  # a few sizes only, since each is compiled and cached
+            values = [_NULL if value is None else value for row in rows[done : done + count] for value in row]
+            self.run(sql.format(rows=", ".join([one] * count)), values)
+            done += count
+
+    def rows_at_once(self, columns: str, source: str, parameters: Parameters = ()) -> Sequence[Sequence[Any]]:
+        ((text,),) = self.rows(f"SELECT json_group_array(json_array({columns})) FROM {source}", parameters)
+        return list(json.loads(text))
+
+    def listed(self, values: Iterable[str] | Iterable[int]) -> object:
+        return json.dumps(list(values), ensure_ascii=False)
+
+    def lock_traces(self, trace_ids: Iterable[str]) -> None:
+        """A writer has the whole file."""
+
+    def lock_sessions(self, session_ids: Iterable[str]) -> None:
+        pass
+
+    def lock_everything(self) -> None:
+        pass
 
 
 class Sqlite(Database):
@@ -75,6 +120,18 @@ class Sqlite(Database):
             self._files = None
             if raw is not None:
                 raw.close()
+
+    def compact(self) -> list[str]:
+        with self._lock:
+            try:
+                raw = self._raw or self._connect()
+                raw.execute("VACUUM")
+                ((is_busy, _, _),) = raw.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+            except sqlite3.Error as error:
+                return [f"The free pages of {self.where} ({error}). Erase again to clear them"]
+        if is_busy:
+            return [f"The old pages of {self.where}, which another process is reading. Erase again to clear them"]
+        return []
 
     def _has_moved(self) -> bool:
         return self._files is not None and not self._files.are_in_place()
@@ -146,8 +203,8 @@ class Sqlite(Database):
             raw.execute("PRAGMA synchronous = NORMAL")
         if needs_migration:
             raw.execute("BEGIN IMMEDIATE")
-            for statement in self._pending_migrations(_version(raw)):  # again: another process may have been first
-                raw.execute(statement)
+            connection = _Connection(raw)
+            run_steps(connection, self._pending_migrations(connection.format))  # another process may have been first
             raw.execute(f"PRAGMA user_version = {len(self._schema.migrations)}")
             raw.execute("COMMIT")
         self._files.note_connected()
@@ -163,6 +220,8 @@ class Sqlite(Database):
             message += "; a reader needs to write in its folder too, unless OTEL_AGENT_STORE_WAL was false"
         if code.startswith((*_LASTING_ERRORS, *_TRANSIENT_ERRORS)):
             return UnavailableError(message, is_lasting=code.startswith(_LASTING_ERRORS))
+        if code.startswith(("SQLITE_CONSTRAINT", "SQLITE_TOOBIG")) or "integer overflow" in message:
+            return BadValueError(message)
         if "no such table" in message:
             return StoreError(f"{self.where} is some other program's database")
         return StoreError(message)

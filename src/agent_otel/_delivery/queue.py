@@ -206,12 +206,12 @@ class DeliveryQueue(Generic[T]):
             return 0
         return left
 
-    def share_used(self) -> float:
-        """The share of the byte limit in use. Takes no lock.
+    def share_used(self, more_bytes: int = 0) -> float:
+        """The share of the byte limit that is in use, or would be with `more_bytes`. Takes no lock.
 
         It includes the batch in flight, which comes back to the queue if it fails.
         """
-        return (self._bytes + self._bytes_in_flight) / self._limits.bytes
+        return (self._bytes + self._bytes_in_flight + more_bytes) / self._limits.bytes
 
     def _usage(self) -> tuple[int, int]:
         return len(self._waiting) + len(self._in_flight), self._bytes

@@ -24,6 +24,8 @@ def size_of(values: Iterable[object]) -> int:
             size += _VALUE_BYTES + value.__sizeof__()  # one emoji makes each character take four bytes
         elif type(value) is int or value is None:
             size += _NUMBER_BYTES
+        elif type(value) is dict:  # as below, but far quicker to tell
+            size += _CONTAINER_BYTES + size_of(value) + size_of(value.values())
         elif isinstance(value, str | bytes):
             size += _VALUE_BYTES + value.__sizeof__()
         elif isinstance(value, tuple | list):

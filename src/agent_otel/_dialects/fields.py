@@ -18,6 +18,7 @@ _MAX_NAME_LENGTH = 80
 _MAX_NAME_WORDS = 6
 _DAY_MS = 86_400_000
 _UUID = re.compile(r"[_-]?[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+_MAX_COST = 1e12  # far past any real call; a sum of larger junk would overflow
 
 
 def first_text(attributes: Attributes, *keys: str) -> str | None:
@@ -39,7 +40,7 @@ def first_cost(attributes: Attributes, *keys: str) -> float | None:
     for key in keys:
         if key in attributes:
             value = attributes[key]
-            if not isinstance(value, bool) and (cost := number(value)) is not None and cost >= 0:
+            if not isinstance(value, bool) and (cost := number(value)) is not None and 0 <= cost < _MAX_COST:
                 return float(cost)
             health.dropped("bad_cost")
     return None

@@ -15,13 +15,14 @@ from agent_otel._config import extras, settings
 from agent_otel._config.parsers import is_postgres_url
 from agent_otel._db.database import EmptyError, StoreError
 from agent_otel._delivery.failures import Failure, Unsupported
-from agent_otel._distro import installed, libraries, skew, trial
+from agent_otel._distro import content_switches, installed, libraries, skew, trial
 from agent_otel._distro.exporters import Exporters
 from agent_otel._distro.installed import Instrumentor
 from agent_otel._distro.observers import ObserverBuilder
 from agent_otel._distro.providers import Providers
 from agent_otel._export.destinations import GRPC, HTTP, OtlpTarget
 from agent_otel._export.otlp.transport import transport_for
+from agent_otel._model.protocols import names_messages
 from agent_otel._redaction.redactor import Redactor
 from agent_otel._redaction.shapes import MASK
 
@@ -211,6 +212,8 @@ def _add_destinations(report: Report, exporters: Exporters) -> None:
 def _add_store(report: Report, chosen: settings.Settings, exports: bool) -> None:
     builder = ObserverBuilder(chosen, exports, report.faults.append)
     database = builder.store
+    if names_messages(chosen.capture):
+        report.warnings += content_switches.obstacles(database is not None or bool(chosen.export_content))
     if database is None:
         report.destinations.append(Route("store", "none"))
     else:

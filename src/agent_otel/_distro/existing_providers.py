@@ -1,5 +1,6 @@
 """Providers that an application, a library or another configurator built."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ from opentelemetry.sdk.trace.export import BatchSpanProcessor, SimpleSpanProcess
 from opentelemetry.sdk.trace.id_generator import RandomIdGenerator
 from opentelemetry.sdk.trace.sampling import Sampler
 
-from agent_otel._compat.providers import processors_of, set_processors, tracers_of
+from agent_otel._compat.providers import logs_sdk, processors_of, set_processors, tracers_of
 from agent_otel._config.settings import Settings
 from agent_otel._distro.assembly import GuardedExports
 from agent_otel._export.scrubbing import Scrubber
@@ -46,8 +47,17 @@ def _set_on_tracers(provider: TracerProvider, sampler: Sampler, ids: Any) -> Non
         tracer.id_generator = ids
 
 
-def remove_processor(provider: TracerProvider, removed: SpanProcessor) -> None:
+def remove_processor(provider: Any, removed: object) -> None:
     set_processors(provider, [processor for processor in processors_of(provider) if processor is not removed])
+
+
+def listen_to_logs(logger_provider: Any, processor: object) -> Callable[[], None]:
+    """Put a processor ahead of any that strips content. Returns the function that undoes this."""
+    for provider in (logger_provider, getattr(logger_provider, "provider", None)):
+        if provider is not None and isinstance(provider, logs_sdk().LoggerProvider):
+            set_processors(provider, [processor, *processors_of(provider)])
+            return functools.partial(remove_processor, provider, processor)
+    return lambda: None
 
 
 def _exports(processor: SpanProcessor) -> bool:

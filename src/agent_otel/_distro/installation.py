@@ -20,13 +20,16 @@ from agent_otel._compat import providers as private_providers
 from agent_otel._config import extras
 from agent_otel._config.settings import OnProblem, Settings
 from agent_otel._delivery.outbox import Outbox
-from agent_otel._distro import existing_providers
+from agent_otel._distro import content_switches, existing_providers
 from agent_otel._distro.assembly import MeteredPipeline, keep_rules, recording
 from agent_otel._distro.exporters import Exporters, PushReader
 from agent_otel._distro.observers import AUDIT_QUEUE, ObserverBuilder
 from agent_otel._distro.propagation import carry_sessions
 from agent_otel._distro.providers import Providers, continue_callers_trace
 from agent_otel._distro.thread_context import carry_context
+from agent_otel._distro.unsent_logs import listen_without_provider
+from agent_otel._model.protocols import names_messages
+from agent_otel._pipeline.evaluations import EvaluationLogs
 from agent_otel._runtime import forks, lock, log
 from agent_otel._runtime.guard import guarded
 from agent_otel._runtime.shutdown import Cause, Shutdown, is_worker
@@ -109,7 +112,8 @@ class Installation:
         # Before the exporters of logs: queues are flushed in order, and the JSON log's feeds theirs.
         observers = observer_builder.observers(self._outbox, exports_logs=bool(exporters.destinations["logs"]))
         self._undo.callback(observer_builder.undo)
-        self._set_up_logs(resource)
+        keeps_messages = names_messages(settings.capture) and observer_builder.store is not None
+        self._set_up_logs(resource, is_needed=keeps_messages and content_switches.logs_messages())
         self._pipeline = MeteredPipeline(settings, metrics.get_meter_provider(), observers)
         self._control = observer_builder.start_control(self._pipeline)
         self._team_budgets = observer_builder.start_team_budgets(self._pipeline.brake)
@@ -124,10 +128,20 @@ class Installation:
                 reader.start()  # after the pipeline, so that a forked child resets its counts before it collects
         self._shutdown = Shutdown(self._stop, settings.shutdown_timeout)
         if foreign is None:
-            self._watch_exits(self._set_up_traces(replaceable))
+            provider = self._set_up_traces(replaceable)
         else:
-            self._attach_to(foreign)
-            self._watch_exits(foreign)
+            provider = foreign
+            self._attach_to(provider)
+        self._watch_exits(provider)
+        logs = private_providers.global_provider("logs")
+        evaluations = EvaluationLogs(self._pipeline.note_logged)
+        self._undo.callback(existing_providers.listen_to_logs(logs, evaluations))
+        if logs is None and observers:
+            self._undo.callback(listen_without_provider(evaluations))
+        if keeps_messages:
+            self._undo.callback(existing_providers.listen_to_logs(logs, content_switches.LoggedMessages()))
+        if keeps_messages or (names_messages(settings.capture) and settings.export_content):
+            self._undo.callback(content_switches.switch_on(provider, settings))
 
     def _watch_exits(self, provider: TracerProvider) -> None:
         self._shutdown.watch_exits()
@@ -175,9 +189,9 @@ class Installation:
         if self._meter_provider is not None:
             private_metrics.forget_measurements(self._meter_provider, "")
 
-    def _set_up_logs(self, resource: Resource) -> None:
+    def _set_up_logs(self, resource: Resource, is_needed: bool) -> None:
         existing = private_providers.global_provider("logs")
-        if existing is None and self._exporters.destinations["logs"]:
+        if existing is None and (is_needed or self._exporters.destinations["logs"]):
             existing = private_providers.set_up_logger_provider(resource)
         elif existing is None or not self._may_replace(existing):
             self._foreign_providers.append(existing)
@@ -217,7 +231,7 @@ class Installation:
 
     def _replace_processors(self, provider: Any, processors: list[Any]) -> None:
         replaced = private_providers.processors_of(provider)
-        private_providers.set_processors(provider, processors)
+        private_providers.set_processors(provider, [*content_switches.withholders_on(provider), *processors])
         self._undo.callback(_retire, provider)
         for processor in replaced:
             processor.shutdown()
@@ -307,7 +321,7 @@ class _ArmOnFirstSpan(SpanProcessor):
 
 
 def _retire(provider: Any) -> None:
-    private_providers.set_processors(provider, [])
+    private_providers.set_processors(provider, content_switches.withholders_on(provider))
     _retired.add(provider)
 
 

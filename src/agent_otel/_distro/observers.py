@@ -144,6 +144,7 @@ class ObserverBuilder:
     def _store_observer(self, outbox: Outbox) -> list[Observer]:
         settings = self._settings
         puts: list[Put] = []
+        rows = None
         if self.store is not None:
             from agent_otel._store.spend import SpendLedger
             from agent_otel._store.writer import StoreWriter
@@ -155,8 +156,9 @@ class ObserverBuilder:
                 if settings.store_retention_days is None and is_default
                 else settings.store_retention_days
             )
-            limits = Limits(100_000, settings.queue_max_bytes, 4000, 8 * 2**20, 0.25)
-            puts.append(outbox.queue("store_rows", StoreWriter(self.store, settings, days, self._ledger), limits).put)
+            limits = Limits(100_000, settings.queue_max_bytes, 10_000, 8 * 2**20, 0.25)
+            rows = outbox.queue("store_rows", StoreWriter(self.store, settings, days, self._ledger), limits)
+            puts.append(rows.put)
         if settings.cortex_url:
             from agent_otel._store.cortex import CortexSender, is_for_cortex
 
@@ -168,4 +170,6 @@ class ObserverBuilder:
             return []
         from agent_otel._store.observer import StoreObserver
 
-        return [StoreObserver(puts, settings, self._ledger)]
+        if rows is None:
+            return [StoreObserver(puts, settings)]
+        return [StoreObserver(puts, settings, self._ledger, rows.share_used)]

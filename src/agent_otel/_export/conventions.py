@@ -37,4 +37,5 @@ def with_conventions(span: ReadableSpan) -> ReadableSpan:
 def _as_evaluation(score: Event) -> Event:
     given = score.attributes or {}
     names = {"scorer": "gen_ai.evaluation.name", "value": "gen_ai.evaluation.score.value"}
+    names[keys.EXPLANATION] = keys.EXPLANATION
     return Event(keys.EVALUATION_EVENT, {names[key]: given[key] for key in names if key in given}, score.timestamp)

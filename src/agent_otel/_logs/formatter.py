@@ -77,10 +77,12 @@ class JsonFormatter(logging.Formatter):
 
 
 def trace_fields(trace_id: int, span_id: int, is_sampled: bool) -> dict[str, values.Json]:
-    """The fields that join a line to its span. A line outside any trace has none."""
+    """The fields that join a line to its span. A line outside any trace has none, a late score only one."""
     if not trace_id:
         return {}
     trace = f"{trace_id:032x}"
+    if not span_id:
+        return {"trace_id": trace}
     span = f"{span_id:016x}"
     return {"trace_id": trace, "span_id": span, "traceparent": f"00-{trace}-{span}-{is_sampled:02x}"}
 

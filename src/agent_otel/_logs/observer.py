@@ -5,7 +5,17 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from agent_otel._delivery.sizes import size_of
-from agent_otel._model.events import AgentEvent, Decision, Event, EventContext, LimitReached, Refusal, Signal
+from agent_otel._model.events import (
+    AgentEvent,
+    Decision,
+    Event,
+    EventContext,
+    Feedback,
+    LimitReached,
+    Refusal,
+    Score,
+    Signal,
+)
 from agent_otel._model.operation import Operation
 from agent_otel._model.protocols import Observer
 from agent_otel._model.values import Json
@@ -65,6 +75,13 @@ class LogObserver(Observer):
                 event = "refuse"
                 level = logging.WARNING
                 content["reason"] = reason
+            case Score(scorer, value, bounds, comment, label):
+                event = "score"
+                content = {"scorer": scorer, "value": value, "range": [*bounds], "label": label, "comment": comment}
+            case Feedback(feedback_type, source, rating, rating_bounds, comment):
+                event = "feedback"
+                content = {"feedback_type": feedback_type, "source": source, "value": rating}
+                content |= {"range": list(rating_bounds or ()) or None, "comment": comment}
             case Signal(signal_type, text):
                 event = f"signal.{signal_type}"
                 content["text"] = text

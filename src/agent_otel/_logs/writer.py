@@ -38,6 +38,7 @@ class LogWriter(Sender[Entry]):
         self._logger = logger
         self._audit_head = audit_head
         self._exports = exports
+        self._exports_comments = bool(settings.export_content)
         self._encoder = LineEncoder(settings)
         self._correlation_id = settings.correlation_id
 
@@ -46,11 +47,17 @@ class LogWriter(Sender[Entry]):
         for entry, line in zip(batch, lines, strict=True):
             try:
                 if self._exports:
-                    _export(entry, line)
+                    _export(entry, self._exported_line(entry, line))
                 with log.streams.working():
                     self._log(entry, line)
             except Exception:  # the application's handler, or a closed stream. A retry would repeat lines
                 health.dropped("log_lines_refused")
+
+    def _exported_line(self, entry: Entry, line: str) -> str:
+        """A comment is content, which leaves the process only where the user has asked for that."""
+        if self._exports_comments or entry.content.get("comment") is None:
+            return line
+        return self._line(entry._replace(content=entry.content | {"comment": None}))
 
     def _line(self, entry: Entry) -> str:
         about = entry.about

@@ -84,6 +84,12 @@ def is_content_event(name: str) -> bool:
     return _EVENT.fullmatch(name) is not None
 
 
+@functools.lru_cache(maxsize=256)
+def is_message_event(name: str) -> bool:
+    """Whether an event or a log record of this name holds whole messages."""
+    return name == "gen_ai.client.inference.operation.details" or is_content_event(name)
+
+
 def is_error_text(key: str, value: object) -> bool:
     """Whether an attribute is an error's message or stack trace, and not its type, its code or a flag."""
     return not isinstance(value, int | float) and _is_error_text_key(key)

@@ -40,6 +40,8 @@ class Score(NamedTuple):
     scorer: str
     value: float | None
     range: Range
+    comment: str | None = None
+    label: str | None = None  # another library's verdict in words, such as `pass`
 
 
 class Feedback(NamedTuple):
@@ -49,6 +51,7 @@ class Feedback(NamedTuple):
     source: str | None
     value: float | str | None
     range: Range | None
+    comment: str | None = None
 
 
 class Measurement(NamedTuple):

@@ -26,6 +26,7 @@ KEPT_ABOVE = "agent_otel.kept_above"
 
 # No attribute of a span, but a field of its ended copy: a function from its attributes to those that it lacks.
 MISSING_ATTRIBUTES = "_agent_otel_missing_attributes"
+LOGGED_MESSAGES = "_agent_otel_messages"  # on a span's object too: the log records that hold its messages
 
 SAMPLE_RATE = "SampleRate"
 TRACE_INCOMPLETE = "agent_otel.trace.incomplete"
@@ -47,9 +48,11 @@ TOOL_NAME = "gen_ai.tool.name"
 WORKFLOW_NAME = "gen_ai.workflow.name"
 USER_ID = "user.id"
 EVALUATION_EVENT = "gen_ai.evaluation.result"
+EXPLANATION = "gen_ai.evaluation.explanation"  # a comment goes under it too, and so counts as content
 COST = "gen_ai.usage.cost"
 FIRST_CHUNK = "gen_ai.response.time_to_first_chunk"  # in seconds
 ERROR_TYPE = "error.type"
+UNKNOWN_ERROR_TYPE = "_OTHER"  # its value, by the conventions, for an error that has no type
 
 # By the field of `Usage` that each fills.
 USAGE = {

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, cast, get_args
 
 from agent_otel._model.limits import Limits
+from agent_otel._model.messages import UnreadTranscript
 from agent_otel._model.session import NO_SESSION, SessionContext
 from agent_otel._model.status import Status
 from agent_otel._model.usage import Usage
@@ -31,18 +32,27 @@ class Audit(NamedTuple):
         return cls(os.urandom(16).hex(), root_id, mode)
 
 
+class Service(NamedTuple):
+    """The `service.name` and `service.version` of a resource."""
+
+    name: str | None = None
+    release: str | None = None
+
+
 @dataclass(slots=True)
 class Details:
     """What our API knows of an operation beyond its span."""
 
     input: Json = None
     output: Json = None
+    transcript: UnreadTranscript | None = None  # of a model call, an agent or a workflow, where messages are kept
     reads: tuple[str, ...] = ()
     writes: tuple[str, ...] = ()
     audit: AuditMode | None = None
     limits: Limits = ()
     wants_input: bool = False  # whether any observer does; otherwise it is not copied
     wants_output: bool = False
+    is_ours: bool = True  # False where it only carries another library's messages
 
 
 # Name, kind, status, start, end, reads and writes. No `Operation`, which would make a cycle with its run.
@@ -204,11 +214,17 @@ class Operation:
     step_above: str | None = None
     budgets: tuple[Budget, ...] = ()  # those that it counts towards
 
+    # Its place in a trace that several processes share. Only where an observer `joins_processes`.
+    service: Service = Service()
+    remote_parent_id: int = 0  # for a run's root: the span, not of this process, that it is beneath
+    span_ids: tuple[int, ...] = ()  # its other spans, and the plain ones within it, which may be such a parent
+
     # How it ended.
     end_ns: int | None = None
     status: Status | None = None
     error_type: str | None = None
     error_message: str | None = None
+    error_causes: tuple[str, ...] = ()  # the other types in its exception's chain and groups
     refusal: str | None = None
 
     # What it used. An operation that is no model call has usage only when no model call was traced beneath it.

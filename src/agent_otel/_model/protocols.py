@@ -14,13 +14,23 @@ if TYPE_CHECKING:
     from opentelemetry.trace import Span, Tracer
 
 
-Content = frozenset[tuple[str, str]]  # kinds, or `turn`, each with `input` or `output`
+Content = frozenset[tuple[str, str]]  # kinds, or `turn`, each with `input`, `output` or `messages`
 ALL_CONTENT: Content = frozenset((kind, side) for kind in (*KINDS, "turn") for side in ("input", "output"))
-_CAPTURED = {"tool_arguments": ("tool", "input"), "tool_results": ("tool", "output"), "turn_input": ("turn", "input")}
+_CAPTURED = {
+    "tool_arguments": [("tool", "input")],
+    "tool_results": [("tool", "output")],
+    "turn_input": [("turn", "input")],
+    "messages": [("model", "messages"), ("agent", "messages"), ("workflow", "messages")],
+}
+_CAPTURED["all"] = [part for parts in _CAPTURED.values() for part in parts]
 
 
 def content_named_by(capture: Iterable[str]) -> Content:
-    return frozenset(_CAPTURED[name] for name in capture)
+    return frozenset(part for name in capture for part in _CAPTURED[name])
+
+
+def names_messages(capture: Iterable[str]) -> bool:
+    return ("model", "messages") in content_named_by(capture)
 
 
 class Observer:
@@ -33,6 +43,7 @@ class Observer:
     wanted_content: Content = frozenset()  # nothing else is copied
     audit_mode: AuditMode | None = None  # if set, operations get an `audit`, and this is the default
     links_to_traces = False  # if so, each run's span gets the ids that lead back here
+    joins_processes = False  # if so, operations get their service, and the ids that tie them to other processes'
 
     def started(self, operation: Operation) -> None:
         """The operation is understood. That may be as late as its end."""
@@ -137,6 +148,9 @@ class Runtime(Protocol):
 
     def note(self, event: AgentEvent) -> None:
         """Something happened in the current context."""
+
+    def note_about(self, trace_id: int, event: AgentEvent) -> None:
+        """Something was said about another trace than the current one."""
 
     def note_on(self, operation: Operation, event: AgentEvent) -> None:
         """Something happened to this operation."""

@@ -1,4 +1,4 @@
-"""Reads the members of an exception group out of a stack trace, for a span that ends when the group itself is gone."""
+"""Reads chained exceptions and a group's members out of a stack trace, for a span that ends when they are gone."""
 
 import re
 
@@ -24,6 +24,14 @@ def group_members(stack_trace: str, error_type: str | None) -> list[tuple[str, s
         if not _GROUP_MESSAGE.search(headline[1]):
             members.append(headline)
     return members
+
+
+def exception_types(stack_trace: str) -> list[str]:
+    """The type of each exception in a chain or a group, the last printed first. Empty for one that stands alone."""
+    if "above exception" not in stack_trace and "sub-exception" not in stack_trace:
+        return []
+    blocks = (part for block in _MEMBER_RULE.split(stack_trace) for part in _CHAINED.split(_MARGIN.sub("", block)))
+    return [found[1] for block in blocks if (found := _HEADLINE.search(block))][::-1]
 
 
 def _headline(block: str) -> tuple[str, str] | None:

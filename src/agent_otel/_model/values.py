@@ -21,6 +21,7 @@ _MAX_NODES = 10_000
 _PLAIN_MODULES = ("uuid", "datetime", "decimal", "fractions", "pathlib", "ipaddress", "numpy")
 _SLICE = 65_536  # characters for one call into C, which holds the GIL
 _INT64 = 2**63
+_COMPACT_JSON = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"))
 _UNENCODABLE = re.compile("[\0\ud800-\udfff]")
 _CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
@@ -193,7 +194,7 @@ def to_plain(record: object) -> Json:
 
 
 def to_json(value: Json) -> str:
-    return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
+    return _COMPACT_JSON.encode(value)
 
 
 def as_text(value: Json) -> str:

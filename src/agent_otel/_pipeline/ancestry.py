@@ -10,7 +10,7 @@ from agent_otel._config.settings import Settings
 from agent_otel._dialects.base import Reading
 from agent_otel._dialects.fields import first_text
 from agent_otel._model import keys
-from agent_otel._model.operation import Audit, AuditMode, Operation, Run
+from agent_otel._model.operation import Audit, AuditMode, Operation, Run, Service
 from agent_otel._model.protocols import Observer
 from agent_otel._model.session import NO_SESSION, SessionContext, correlation_id
 from agent_otel._model.values import optional_text
@@ -40,6 +40,8 @@ class Ancestry:
         self.settings = settings
         self._audit_mode = next((observer.audit_mode for observer in observers if observer.audit_mode), None)
         self._links_runs = bool(settings.correlation_id) or any(observer.links_to_traces for observer in observers)
+        self.joins_processes = any(observer.joins_processes for observer in observers)
+        self._latest_service = Service()
         self._default_env = default_env
         self._latest_resource: Resource | None = None
         self.latest_env = default_env
@@ -49,6 +51,8 @@ class Ancestry:
     def env_of(self, resource: Resource) -> str | None:
         if resource is not self._latest_resource:
             self.latest_env = environment_of(resource) or self._default_env
+            names = (resource.attributes.get(key) for key in ("service.name", "service.version"))
+            self._latest_service = Service(*map(optional_text, names))
             self._latest_resource = resource
         return self.latest_env
 
@@ -86,6 +90,9 @@ class Ancestry:
         take_name(tracked, record, reading)
         if self._handoffs and operation.kind == "agent":
             operation.caller = self._handoffs.pop(_trace_key(operation), None) or operation.caller
+        if self.joins_processes:
+            operation.service = self._latest_service
+            operation.remote_parent_id = record.remote_parent_id
         if self._links_runs:
             self._link(operation, record, enclosing.operation if enclosing else None)
         return tracked

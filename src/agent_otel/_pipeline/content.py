@@ -7,6 +7,7 @@ from agent_otel._dialects.fields import json_object
 from agent_otel._model import content, keys, values
 from agent_otel._model.operation import Details, Operation
 from agent_otel._model.protocols import Content
+from agent_otel._pipeline.transcripts import redact_keys
 
 _MAX_PARSED_LENGTH = 16_384
 
@@ -38,3 +39,10 @@ def export_content(span: Span, details: Details, exported: Content) -> None:
     ):
         if (kind, side) in exported and value is not None:
             span.set_attribute(key, values.as_text(value))
+    if (kind, "messages") in exported:
+        from agent_otel._dialects.messages.spans import read_values
+
+        transcript = read_values(kind == "model", details.input, details.output, redact_keys())
+        for key, messages in zip(("gen_ai.input.messages", "gen_ai.output.messages"), transcript, strict=True):
+            if messages:
+                span.set_attribute(key, values.to_json(list(messages)))

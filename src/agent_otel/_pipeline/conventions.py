@@ -21,7 +21,6 @@ from agent_otel._runtime.lock import run_deferred
 
 _INPUT_TOKENS = keys.USAGE["input"]
 _USAGE_KEYS = frozenset((_INPUT_TOKENS, "gen_ai.usage.prompt_tokens", keys.USAGE["output"]))
-_UNKNOWN_TYPE = "_OTHER"
 _OPERATIONS = {
     "workflow": ("invoke_workflow", keys.WORKFLOW_NAME),
     "agent": ("invoke_agent", keys.AGENT_NAME),
@@ -109,7 +108,7 @@ class MissingAttributes:
         operation = tracked.operation
         is_complete = tracked.stage is ENDED
         if operation.status == "error" and is_complete:
-            added[keys.ERROR_TYPE] = operation.error_type or _UNKNOWN_TYPE
+            added[keys.ERROR_TYPE] = operation.error_type or keys.UNKNOWN_ERROR_TYPE
         if operation.kind in _OPERATIONS and keys.KIND not in has:
             name, name_key = _OPERATIONS[operation.kind]
             if operation.name:
@@ -139,7 +138,7 @@ def _caused_by_caller(record: SpanRecord) -> dict[str, Any]:
 
 def _add_error_type(added: dict[str, Any], record: SpanRecord) -> None:
     if record.failure is not None and not record.failure.is_assumed:
-        added[keys.ERROR_TYPE] = record.failure.error_type or _UNKNOWN_TYPE
+        added[keys.ERROR_TYPE] = record.failure.error_type or keys.UNKNOWN_ERROR_TYPE
 
 
 def _add_model(added: dict[str, Any], operation: Operation, reading: Reading) -> None:

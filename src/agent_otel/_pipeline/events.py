@@ -2,31 +2,19 @@
 
 import time
 
-from opentelemetry.sdk.trace import ReadableSpan
 from opentelemetry.trace import SpanContext
 
 from agent_otel._compat.spans import add_attributes
-from agent_otel._dialects.fields import first_text
 from agent_otel._model import keys
 from agent_otel._model.events import AgentEvent, EventContext, Refusal, Score
 from agent_otel._model.operation import Operation
 from agent_otel._model.session import NO_SESSION, SessionContext
-from agent_otel._model.values import number
 from agent_otel._pipeline.ancestry import Ancestry
 from agent_otel._pipeline.dispatch import Dispatcher
+from agent_otel._pipeline.evaluations import EvaluationPairs
 from agent_otel._pipeline.operations import Operations
 from agent_otel._pipeline.span_record import SpanRecord
 from agent_otel._pipeline.tracked import TrackedOperation
-
-
-def scores_on(span: ReadableSpan) -> list[Score]:
-    """The span's evaluation events. The conventions give a score no range, so it is taken to be (0, 1)."""
-    results = (event.attributes or {} for event in span.events if event.name == keys.EVALUATION_EVENT)
-    return [
-        Score(scorer, number(result.get("gen_ai.evaluation.score.value")), (0, 1))
-        for result in results
-        if (scorer := first_text(result, "gen_ai.evaluation.name"))
-    ]
 
 
 class Events:
@@ -36,9 +24,10 @@ class Events:
         self._operations = operations
         self._ancestry = ancestry
         self._dispatcher = dispatcher
+        self._evaluations = EvaluationPairs()
 
     def in_span(
-        self, event: AgentEvent, record: SpanRecord | None, context: SpanContext, session_context: SessionContext | None
+        self, event: AgentEvent, record: SpanRecord | None, context: SpanContext, session_context: SessionContext
     ) -> None:
         tracked = self._operations.around(record)
         if isinstance(event, Refusal):
@@ -48,8 +37,6 @@ class Events:
         env = self._ancestry.latest_env
         if record is not None:
             env = self._ancestry.env_of(record.resource)
-            session_context = session_context or record.session_context
-        session_context = session_context or NO_SESSION
         where = EventContext(
             operation=tracked.operation if tracked else None,
             session_context=session_context,
@@ -61,6 +48,38 @@ class Events:
             time_ns=time.time_ns(),
         )
         self._dispatcher.event_occurred(event, where)
+
+    def in_trace(self, event: AgentEvent, trace_id: int, span_id: int, callers_session: SessionContext) -> None:
+        """For a run of which we know only ids. The caller's own session gives the tenant, and nothing else."""
+        where = EventContext(
+            operation=None,
+            session_context=NO_SESSION,
+            env=self._ancestry.latest_env,
+            tenant=self._ancestry.tenant_of(callers_session),
+            trace_id=trace_id,
+            span_id=span_id,
+            exported=False,
+            time_ns=time.time_ns(),
+        )
+        self._dispatcher.event_occurred(event, where)
+
+    def evaluation_on_span(self, score: Score, record: SpanRecord) -> None:
+        """It belongs to the span's session, whichever is current as the span ends."""
+        if not self._evaluations.is_repeat(score, record.context, "span_event"):
+            self.in_span(score, record, record.context, record.session_context)
+
+    def evaluation_in_log(
+        self, score: Score, record: SpanRecord | None, about: SpanContext, callers_session: SessionContext
+    ) -> None:
+        """The span that it is about may be long gone, or another process's."""
+        if not about.trace_id:
+            self.in_span(score, None, about, callers_session)
+        elif self._evaluations.is_repeat(score, about, "log_record"):
+            return
+        elif record is not None and record.trace_id == about.trace_id:
+            self.in_span(score, record, record.context, record.session_context)
+        else:
+            self.in_trace(score, about.trace_id, about.span_id, callers_session)
 
     def on_operation(self, operation: Operation, event: AgentEvent) -> None:
         where = EventContext(

@@ -3,8 +3,10 @@
 from agent_otel._dialects.base import Reading
 from agent_otel._model.operation import Operation
 from agent_otel._model.usage import Usage
+from agent_otel._pipeline.error_causes import distinct_causes
 from agent_otel._pipeline.status import Outcome
 from agent_otel._pipeline.tracked import ENDED, STARTED, SpanResult, TrackedOperation
+from agent_otel._pipeline.transcripts import merged_details
 
 # When spans of one operation disagree, the first of these wins.
 _STATUS_ORDER = ("refused", "cancelled", "interrupted", "error", "ok", "abandoned")
@@ -49,7 +51,7 @@ def _take_outcome(tracked: TrackedOperation, outcome: Outcome) -> None:
     if operation.refusal is not None:
         outcome = Outcome("refused")
     operation.end_ns = tracked.end_ns
-    operation.status, operation.error_type, operation.error_message, _ = outcome
+    operation.status, operation.error_type, operation.error_message, _, operation.error_causes = outcome
     if tracked.attempt is not None and tracked.stage < STARTED:  # a fallback may have gone to another model
         operation.name = operation.model or operation.name
 
@@ -94,7 +96,9 @@ def absorb(kept: TrackedOperation, twin: TrackedOperation) -> None:
     if kept.stage < STARTED:
         operation.name = operation.name or twin.operation.name
     if kept.stage < ENDED:
-        operation.details = operation.details or twin.operation.details
+        operation.details = merged_details(operation.details, twin.operation.details)
+        if twin.operation.service.name is not None:  # so an observer joins processes
+            operation.span_ids += (twin.operation.id, *twin.operation.span_ids)
         operation.refusal = operation.refusal or twin.operation.refusal
         kept.results = {**kept.results, **twin.results}
         summarize(kept)
@@ -166,7 +170,11 @@ def _worst(outcomes: list[Outcome]) -> Outcome:
         is_class_name = (outcome.error_type or "")[:1].isupper()
         return _STATUS_ORDER.index(outcome.status), not is_class_name
 
-    return min(outcomes, key=rank)
+    worst = min(outcomes, key=rank)
+    if worst.status != "error":
+        return worst
+    causes = (cause for outcome in outcomes for cause in outcome.error_causes)  # not every library records them
+    return worst._replace(error_causes=distinct_causes(causes, worst.error_type))
 
 
 def _richest(usages: list[Usage]) -> Usage | None:

@@ -19,9 +19,11 @@ from agent_otel._pipeline.content import copy_content
 from agent_otel._pipeline.conventions import note_what_it_has
 from agent_otel._pipeline.dispatch import Dispatcher
 from agent_otel._pipeline.overlap import OverlapMatcher
+from agent_otel._pipeline.remote_links import pass_ids_up, take_ids
 from agent_otel._pipeline.span_record import SpanRecord
 from agent_otel._pipeline.status import ABANDONED, CANCELLED, OK, Outcome, outcome_of_tool_result
 from agent_otel._pipeline.tracked import ENDED, KNOWN, STARTED, SpanResult, TrackedOperation
+from agent_otel._pipeline.transcripts import Transcripts
 from agent_otel._runtime import active
 
 _LONG_WALK = 32
@@ -39,6 +41,7 @@ class Operations:
         self._ancestry = ancestry
         self._dispatcher = dispatcher
         self._open_spans = open_spans
+        self._transcripts = Transcripts.if_in(dispatcher.wanted_content)
         self.libraries: set[str] = set()  # the first two that make, or may make, model or tool spans
         self.matcher: OverlapMatcher | None = None
         self._seen_responses = SeenResponses()
@@ -76,6 +79,8 @@ class Operations:
         reading = record.read(attributes, True)
         if reading is None:
             if record.tracked is None:
+                if self._ancestry.joins_processes:
+                    pass_ids_up(record)
                 record.is_done = True
                 return
             reading = Reading(record.tracked.operation.kind, record.tracked.operation.name)
@@ -95,6 +100,8 @@ class Operations:
                 end_ns = time.time_ns()
 
         tracked = self._operation_of(record, reading)
+        if self._ancestry.joins_processes:
+            take_ids(tracked.operation, record)
         if reading.kind == "tool":
             if outcome is OK and record.library != keys.SCOPE:
                 outcome = outcome_of_tool_result(record.context, attributes)
@@ -107,6 +114,8 @@ class Operations:
             self._account_for_usage(record, tracked, SpanResult(reading, outcome, record.start_ns, end_ns))
         if self._dispatcher.wanted_content and record.details is None and tracked.stage < ENDED:
             copy_content(attributes, tracked.operation, self._dispatcher.wanted_content)
+        if self._transcripts is not None and tracked.stage < ENDED:
+            self._transcripts.keep(tracked.operation, record, reading)
         if active.exports_conventions:
             record.reading = reading
             note_what_it_has(tracked, record, attributes)
@@ -158,6 +167,8 @@ class Operations:
         record.tracked = request
         record.reading = reading
         note_what_it_has(request, record, record.attributes)
+        if self._transcripts is not None and request.stage < ENDED:
+            self._transcripts.keep(request.operation, record, reading)
         self._add_result(request, record, result)
         return True
 
@@ -270,7 +281,7 @@ class Operations:
         self, record: SpanRecord, reading: Reading, enclosing: TrackedOperation | None
     ) -> TrackedOperation:
         if enclosing is not None and enclosing.stage is KNOWN and enclosing.operation.name is not None:
-            self._dispatcher.start(enclosing)  # what is beneath it is about to take its id and labels
+            self._start(enclosing)  # what is beneath it is about to take its id and labels
         return self._ancestry.new_operation(record, reading, enclosing)
 
     def _add_result(self, tracked: TrackedOperation, record: SpanRecord, result: SpanResult) -> None:
@@ -321,7 +332,13 @@ class Operations:
         if tracked.stage is not KNOWN or tracked.operation.name is None:
             return
         if len(self.libraries) < 2 or not self._built_matcher().open_spans.possible_twins(tracked, tracked.start_ns):
+            self._start(tracked)
+
+    def _start(self, tracked: TrackedOperation) -> None:
+        if self._transcripts is None or not isinstance(tracked.lead, SpanRecord) or tracked.is_embedding:
             self._dispatcher.start(tracked)
+        else:
+            self._transcripts.show_start(tracked.operation, tracked.lead, lambda: self._dispatcher.start(tracked))
 
     def _reopened(self, tracked: TrackedOperation) -> TrackedOperation:
         """For an operation that another span is about to join."""

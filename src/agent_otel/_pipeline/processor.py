@@ -15,7 +15,7 @@ from opentelemetry.trace import SpanContext, StatusCode, Tracer, get_current_spa
 from agent_otel._compat.spans import ending_of, is_stuck, restore_limit
 from agent_otel._config.settings import Settings
 from agent_otel._model import content, keys, values
-from agent_otel._model.events import AgentEvent
+from agent_otel._model.events import AgentEvent, Score
 from agent_otel._model.limits import Limits
 from agent_otel._model.operation import Budget, Details, Operation
 from agent_otel._model.protocols import Brake, Observer, content_named_by
@@ -27,11 +27,13 @@ from agent_otel._pipeline.content import export_content
 from agent_otel._pipeline.conventions import MissingAttributes
 from agent_otel._pipeline.costs import Costs
 from agent_otel._pipeline.dispatch import Dispatcher
-from agent_otel._pipeline.events import Events, scores_on
+from agent_otel._pipeline.evaluations import scores_on
+from agent_otel._pipeline.events import Events
 from agent_otel._pipeline.operations import Operations
+from agent_otel._pipeline.remote_links import pass_ids_up
 from agent_otel._pipeline.span_record import SpanRecord
 from agent_otel._pipeline.status import ABANDONED, CANCELLED, OK, Outcome, outcome_of
-from agent_otel._pipeline.tracked import ENDED, KNOWN, STARTED
+from agent_otel._pipeline.tracked import ENDED
 from agent_otel._pipeline.unfinished import note_plain_end
 from agent_otel._pricing import bundled
 from agent_otel._pricing.book import PriceBook
@@ -124,6 +126,7 @@ class Pipeline(SpanProcessor):
             parent = self._by_span_id.get(record.parent_id)
             if parent is not None and parent.trace_id == record.trace_id:
                 record.follows_blank = is_blank or parent.follows_blank
+                record.remote_parent_id = parent.remote_parent_id
                 session = session or parent.session_context
                 record.is_in_run = parent.is_candidate or parent.is_in_run or parent.has_markers()
                 if parent.session_context.accepted is not None:
@@ -165,7 +168,7 @@ class Pipeline(SpanProcessor):
             if has_events:
                 record.events = span.events
                 for score in scores_on(span):
-                    run_locked(self._events.in_span, score, record, record.context, None)
+                    run_locked(self._events.evaluation_on_span, score, record)
             if record.is_candidate or record.tracked is not None or record.has_markers():
                 passing = sys.exception()
                 if passing is not None and (record.library == keys.SCOPE or id(passing) == record.handled_exception):
@@ -179,6 +182,8 @@ class Pipeline(SpanProcessor):
                 self._end_now(record, outcome, end_ns)
             else:
                 record.has_ended = True
+                if self._ancestry.joins_processes and (record.is_in_run or record.follows_blank):
+                    pass_ids_up(record)
                 parent = record.parent
                 if status_code is StatusCode.ERROR or (parent is not None and (parent.failure or parent.resends)):
                     note_plain_end(record, span)
@@ -271,6 +276,12 @@ class Pipeline(SpanProcessor):
         context = get_current_span().get_span_context()
         run_locked(self._events.in_span, event, self._record_of(context), context, self.session_in(get_current()))
 
+    def note_about(self, trace_id: int, event: AgentEvent) -> None:
+        run_locked(self._events.in_trace, event, trace_id, 0, self.session_in(get_current()))
+
+    def note_logged(self, score: Score, about: SpanContext) -> None:
+        run_locked(self._events.evaluation_in_log, score, self._record_of(about), about, self.session_in(get_current()))
+
     def note_on(self, operation: Operation, event: AgentEvent) -> None:
         run_locked(self._events.on_operation, operation, event)
 
@@ -299,10 +310,9 @@ class Pipeline(SpanProcessor):
         run_locked(self._operations.release_due, flushing)
         if flushing:
             run_locked(self._dispatcher.flush)
-        costs = self._dispatcher.costs
-        if costs.needs_list() and bundled.wait(seconds):
+        if self._dispatcher.costs.needs_list() and bundled.wait(seconds):
             run_locked(self._dispatcher.price_waiting)
-        return not costs.needs_list()
+        return not self._dispatcher.costs.needs_list()
 
     def tick(self) -> None:
         self.catch_up(0)
@@ -318,7 +328,7 @@ class Pipeline(SpanProcessor):
                 continue
             elif record.opened_at < day_ago:
                 self._end_unfinished(record, ABANDONED)
-            elif _may_start(record):
+            elif record.may_start():
                 run_locked(self._operations.start_if_known, record)
 
     def _forget_collected(self) -> None:
@@ -382,13 +392,3 @@ class Pipeline(SpanProcessor):
         self._open.clear()
         self._dispatcher.costs.waiting.clear()
         self._build_parts()
-
-
-def _may_start(record: SpanRecord) -> bool:
-    """Whether another look at an open span could start its operation. Needs no lock, and reads no attribute."""
-    tracked = record.tracked
-    if tracked is None:
-        return record.has_changed() or record.is_known()
-    if tracked.stage >= STARTED:
-        return False
-    return record.has_changed() or (tracked.stage is KNOWN and tracked.operation.name is not None)

@@ -18,7 +18,7 @@ from agent_otel._model.session import NO_SESSION, SessionContext
 from agent_otel._model.values import encodable
 from agent_otel._pipeline.resends import Resends
 from agent_otel._pipeline.status import Outcome
-from agent_otel._pipeline.tracked import TrackedOperation
+from agent_otel._pipeline.tracked import KNOWN, STARTED, TrackedOperation
 from agent_otel._runtime.guard import report_bug
 
 _USAGE_KEY = re.compile("usage|token_count|cost")
@@ -36,6 +36,7 @@ class SpanRecord(weakref.ref[Span]):
         *("follows_blank", "is_deferred", "has_ended", "is_done", "tracked", "reading", "failure", "resends"),
         *("parent_id", "parent", "session_context", "own_parent", "has_own_children", "is_in_run", "budgets"),
         *("has_model_beneath", "call_beneath", "wraps_call", "covers_several_calls"),
+        *("remote_parent_id", "inner_span_ids"),
     )
     __hash__ = object.__hash__  # not the span's, which a weak reference cannot give once that has gone
     __eq__ = object.__eq__
@@ -75,6 +76,8 @@ class SpanRecord(weakref.ref[Span]):
         self.session_context: SessionContext = NO_SESSION
         self.own_parent: str | None = None  # the name of its parent, if the same library made that
         self.has_own_children = False
+        self.remote_parent_id = self.parent_id  # the nearest ancestor that has no record here. See `remote_links`
+        self.inner_span_ids: tuple[int, ...] = ()
 
         # The model calls beneath it. See `nested`.
         self.has_model_beneath = False
@@ -122,6 +125,15 @@ class SpanRecord(weakref.ref[Span]):
         """Whether it said what it is, when `read_open` last read it."""
         reading = self._latest[1]
         return reading is not None and not reading.tentative
+
+    def may_start(self) -> bool:
+        """Whether another look at the open span could start its operation. Needs no lock, and reads no attribute."""
+        tracked = self.tracked
+        if tracked is None:
+            return self.has_changed() or self.is_known()
+        if tracked.stage >= STARTED:
+            return False
+        return self.has_changed() or (tracked.stage is KNOWN and tracked.operation.name is not None)
 
     def guess(self, agent_beneath: str | None) -> Reading | None:
         """For an open span that says nothing yet, but whose children need their labels now."""

@@ -24,10 +24,10 @@ from agent_otel._model.status import (
     status_of_exception,
     without_module,
 )
+from agent_otel._pipeline.error_causes import causes_in_stack_trace, causes_of_exception
 
 _MAX_MESSAGE_LENGTH = 4096
 _UNSET = StatusCode.UNSET
-_UNKNOWN_TYPE = "_OTHER"  # the conventions' `error.type` for an error that has none
 _STATUS_KEYS = frozenset((keys.STATUS, *quirks.FAILURE_KEYS))
 _OUTPUT_KEYS = frozenset(content.OUTPUT_KEYS)
 
@@ -39,6 +39,7 @@ class Outcome(NamedTuple):
     error_type: str | None = None
     error_message: str | None = None
     is_assumed: bool = False  # nothing on the span says so: a cancellation passed through, or its request failed
+    error_causes: tuple[str, ...] = ()
 
 
 OK = Outcome("ok")
@@ -60,6 +61,8 @@ def outcome_of(span: ReadableSpan, code: StatusCode, attributes: Attributes, pas
     if code is _UNSET and passing is None and _STATUS_KEYS.isdisjoint(attributes):
         return OK
     outcome = _judge(span, code, attributes, passing)
+    if outcome.status == "error":
+        outcome = outcome._replace(error_causes=_causes_of(outcome, span, passing))
     if outcome is not OK or sys.exception() is not None:
         _latest.judged = (span.context, outcome)
     return outcome
@@ -127,17 +130,17 @@ def _is_hidden_from(span: ReadableSpan, passing: BaseException) -> bool:
 
 def _outcome_of_error(span: ReadableSpan, attributes: Attributes, passing: BaseException | None) -> Outcome:
     """For a span that is marked as failed, which libraries also do for a cancellation, a pause or a redirect."""
-    raised = next((event.attributes for event in reversed(span.events) if event.name == "exception"), None) or {}
+    raised = _recorded_exception(span)
     raised_type = first_text(raised, "exception.type")
     error_type = first_text(attributes, keys.ERROR_TYPE, quirks.MISTRAL_ERROR_TYPE) or raised_type
     name = error_type and without_module(error_type)
     message = first_text(raised, "exception.message") or span.status.description or ""
-    if raised_type is not None and name in (without_module(raised_type), _UNKNOWN_TYPE):
+    if raised_type is not None and name in (without_module(raised_type), keys.UNKNOWN_ERROR_TYPE):
         error_type = raised_type  # which has its module
         name = without_module(raised_type)
 
     # The class itself shows what its name does not: a subclass of a framework's signal, a code, or a group's members.
-    if passing is not None and name in (None, _UNKNOWN_TYPE, type(passing).__name__):
+    if passing is not None and name in (None, keys.UNKNOWN_ERROR_TYPE, type(passing).__name__):
         is_named = name == type(passing).__name__
         if not is_named and _is_hidden_from(span, passing):
             return _outcome_of_exception(passing)
@@ -156,6 +159,20 @@ def _outcome_of_error(span: ReadableSpan, attributes: Attributes, passing: BaseE
         if len(failures) < 2:
             return (failures or outcomes)[0]
     return _outcome_of_recorded(error_type, message)
+
+
+def _recorded_exception(span: ReadableSpan) -> Attributes:
+    return next((event.attributes for event in reversed(span.events) if event.name == "exception"), None) or {}
+
+
+def _causes_of(failure: Outcome, span: ReadableSpan, passing: BaseException | None) -> tuple[str, ...]:
+    """From the live exception, if that is what failed the span. It may be one that was being handled around it."""
+    if passing is not None and failure.error_type in (None, keys.UNKNOWN_ERROR_TYPE, type(passing).__name__):
+        return causes_of_exception(passing, failure.error_type)
+    if (current := sys.exception()) is not None and _outcome_of_exception(current) == failure:
+        return causes_of_exception(current, failure.error_type)
+    stack_trace = first_text(_recorded_exception(span), "exception.stacktrace")
+    return causes_in_stack_trace(stack_trace or "", failure.error_type)
 
 
 def _outcome_of_exception(error: BaseException) -> Outcome:

@@ -1,12 +1,12 @@
 """Writes numbers and times for people, and orders records as a tree, for the CLI and the dashboard."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields
 from datetime import datetime
-from typing import Protocol, TypeVar
+from typing import Protocol
 
-from agent_otel._model.values import as_text
+from agent_otel._analysis.trees import depth_first as depth_first
+from agent_otel._model.values import Json, as_text
 from agent_otel._store.records import EventRecord, Spend
 
 
@@ -106,6 +106,36 @@ def after_name(event: EventRecord) -> str:
     return ""
 
 
+def score_value(fields: Mapping[str, Json]) -> str:
+    """What a score or a piece of feedback says, from its event's fields: `2 (1 to 5), poor`."""
+    parts = []
+    match fields:
+        case {"value": int() | float() as value, "range": [int() | float() as low, int() | float() as high]}:
+            parts.append(figure(value))
+            if (low, high) != (0, 1):
+                parts[0] += f" ({figure(low)} to {figure(high)})"
+        case {"value": float() as value}:
+            parts.append(figure(value))
+        case {"value": said}:
+            parts.append(as_text(said))
+    if "label" in fields:
+        parts.append(as_text(fields["label"]))
+    return ", ".join(parts)
+
+
+def figure(value: float) -> str:
+    """A score, to three digits or as a whole number."""
+    if abs(value) >= 100:
+        return f"{value:,.0f}"
+    return f"{value:.3g}"
+
+
+def counted(count: int, noun: str) -> str:
+    if count == 1:
+        return f"1 {noun}"
+    return f"{count:,} {noun}s"
+
+
 def percentage(share: float | None) -> str:
     if share is None:
         return ""
@@ -117,31 +147,3 @@ def clock(moment: datetime | None) -> str:
     if moment is None:
         return ""
     return f"{moment.astimezone():%Y-%m-%d %H:%M:%S}"
-
-
-class HasParent(Protocol):
-    """A record that has a place in a tree."""
-
-    @property
-    def id(self) -> str: ...
-    @property
-    def parent_id(self) -> str | None: ...
-
-
-T = TypeVar("T", bound=HasParent)
-
-
-def depth_first(records: Sequence[T]) -> Iterator[tuple[T, int]]:
-    """Yield each record with its depth, parents first. A record whose parent is not among them is a root."""
-    ids = {record.id for record in records}
-    children = defaultdict[str | None, list[T]](list)
-    for record in records:
-        if record.parent_id in ids:
-            children[record.parent_id].append(record)
-        else:
-            children[None].append(record)
-    stack = [(root, 0) for root in reversed(children[None])]
-    while stack:
-        record, depth = stack.pop()
-        yield record, depth
-        stack += [(child, depth + 1) for child in reversed(children.pop(record.id, []))]

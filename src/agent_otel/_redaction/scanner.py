@@ -1,5 +1,6 @@
 """Tells the few texts that may hold a secret from the many that cannot, in one pass over each."""
 
+import functools
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -11,6 +12,7 @@ from agent_otel._redaction.shapes import compiled
 from agent_otel._redaction.signs import MAX_BEFORE, Sign, signs_for
 
 _MIN_NATIVE_LENGTH = 2048  # for less, it is not worth letting go of the GIL
+_MAX_SHORT_LENGTH = 48  # up to this, one pattern finds that there is no hint sooner than a search for each
 _GROUP_BYTES = 2**20
 _MEDIA_EDGE = 32  # of a piece of media, what a sign may need: it could be a long token
 
@@ -26,6 +28,10 @@ class Scanner:
             for hint in sign.hints:
                 self._by_hint[hint].append(sign)
         self._hints = tuple(self._by_hint)
+
+    @functools.cached_property
+    def _any_hint(self) -> re.Pattern[str]:
+        return re.compile("|".join(map(re.escape, self._hints)))
 
     def is_suspect(self, text: str) -> bool:
         if len(text) < _MIN_NATIVE_LENGTH:
@@ -51,6 +57,8 @@ class Scanner:
         return self._has_foreign_hints and (not text.isascii() or "\\u" in text)
 
     def _has_sign(self, text: str) -> bool:
+        if len(text) <= _MAX_SHORT_LENGTH and text.isascii() and not self._any_hint.search(text.lower()):
+            return False
         for position, hint in hints_in(text, self._hints):
             for before, _, after in self._by_hint[hint]:
                 if not compiled(after, re.IGNORECASE).match(text, position + len(hint)):

@@ -1,5 +1,6 @@
 """Sends events to AIngle Cortex, which keeps them as triples."""
 
+import itertools
 import json
 
 from agent_otel._config.settings import Settings
@@ -52,7 +53,7 @@ class CortexSender(Sender[Item]):
         self._client.close()
 
     def _event(self, entry: Entry) -> dict[str, object]:
-        row = Row(**dict(zip(COLUMNS, self._row_builder.row(entry, ""), strict=True)))
+        row = Row(**dict(itertools.zip_longest(COLUMNS, self._row_builder.row(entry, ""))))
         fields = {"name": row.name, "status": row.status, "trace_id": row.trace_id, **fields_of(row)}
         event = {
             "id": row.id,

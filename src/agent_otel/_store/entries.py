@@ -11,48 +11,39 @@ from agent_otel._model.values import Json
 from agent_otel._store.costs import CostCalculator, PriceKey, Total
 from agent_otel._store.filters import Where, entry_status
 from agent_otel._store.history import shares_of
-from agent_otel._store.records import EventRecord, OperationRecord
+from agent_otel._store.records import EventRecord, OperationRecord, ScoreRecord
 from agent_otel._store.rows import COLUMNS
-from agent_otel._store.schema import ENTRIES, UNMETERED, USAGE_COLUMNS, selected
+from agent_otel._store.tables import ENTRIES, UNMETERED, USAGE_COLUMNS
 
-Row = SimpleNamespace  # with the attributes that `COLUMNS` names
+Row = SimpleNamespace  # with the attributes that `_READ` names
+_READ = (*COLUMNS, "caller_id")
 VISIBLE = Where("hidden_us IS NULL")
 
 
+class NotFoundError(StoreError):
+    """Nothing has that id."""
+
+
+class AmbiguousError(StoreError, ValueError):
+    """Several ids start so."""
+
+
 def select(database: Database, connection: Connection, where: Where, order: str, limit: int) -> list[Row]:
-    listed = ", ".join(
-        entry_status(database) if column == "status" else selected(connection, column) for column in COLUMNS
-    )
+    listed = ", ".join(entry_status(database) if column == "status" else column for column in _READ)
     rows = connection.rows(
         f"SELECT {listed} FROM {ENTRIES} WHERE {where.sql} ORDER BY {order} LIMIT ?", (*where.values, limit)
     )
-    return [Row(**dict(zip(COLUMNS, row, strict=True))) for row in rows]
+    return [Row(**dict(zip(_READ, row, strict=True))) for row in rows]
 
 
-def resolve(connection: Connection, table: str, prefix: str, what: str) -> str:
-    """The one id that starts with the prefix. Raises `StoreError` if there is none, or several."""
-    found = []
-    if prefix:
-        sql = f"SELECT DISTINCT id FROM {table} WHERE substr(id, 1, ?) = ? LIMIT 4"
-        found = connection.rows(sql, (len(prefix), prefix))
+def only_one(found: list[str], prefix: str, what: str) -> str:
+    """Raises `StoreError` if no id starts with the prefix, or several do."""
     if not found:
-        raise StoreError(f"there is no {what} {prefix!r}")
+        raise NotFoundError(f"there is no {what} {prefix!r}")
     if len(found) > 1:
-        choices = ", ".join(sorted(str(row[0]) for row in found))
-        raise StoreError(f"{prefix!r} starts more than one {what}: {choices}")
-    return str(found[0][0])
-
-
-def latest_with_id(database: Database, connection: Connection, entry_id: str, near: Row | None = None) -> Row | None:
-    """The latest entry with this id. No index starts with the id, so the session of `near` is searched first."""
-    anywhere = Where("id = ?", (entry_id,))
-    searches = [anywhere]
-    if near:
-        searches.insert(0, anywhere.also("session_id = ? AND start_us <= ?", near.session_id, near.start_us))
-    for where in searches:
-        if rows := select(database, connection, where, "start_us DESC", 1):
-            return rows[0]
-    return None
+        choices = ", ".join(sorted(found))
+        raise AmbiguousError(f"{prefix!r} starts more than one {what}: {choices}")
+    return found[0]
 
 
 def history_of(connection: Connection, session_id: str) -> Where:
@@ -79,7 +70,8 @@ def _usage(row: Row) -> Usage:
 
 
 def operation_record(row: Row, total: Total) -> OperationRecord:
-    sides = {"input": total.usage.input_by_type(), "output": total.usage.output_by_type()}
+    usage = _usage(row)
+    sides = {"input": usage.input_by_type(), "output": usage.output_by_type()}
     return OperationRecord(
         id=row.id,
         kind=row.kind,
@@ -87,7 +79,7 @@ def operation_record(row: Row, total: Total) -> OperationRecord:
         agent=row.agent,
         session_id=row.session_id,
         turn_id=row.turn_id,
-        parent_id=row.parent_id,
+        parent_id=row.parent_id or row.caller_id,
         trace_id=row.trace_id,
         started_at=from_micros(row.start_us),
         ended_at=row.end_us and from_micros(row.end_us),
@@ -100,6 +92,10 @@ def operation_record(row: Row, total: Total) -> OperationRecord:
         usage={f"{side}_{name}": count for side, counts in sides.items() for name, count in counts if count},
         arguments=parsed(row.input),
         result=parsed(row.output),
+        service=row.service,
+        first_token_ms=row.first_token_ms,
+        retries=row.retries or 0,
+        serves_parent=row.kind == "tool" and row.type != "tool_call",
         **total.as_fields(),
     )
 
@@ -132,4 +128,23 @@ def event_record(row: Row) -> EventRecord:
         duration_ms=row.duration_ms,
         status=row.status,
         fields=fields_of(row),
+        is_passed_up=row.type == "error" and row.error_pattern is None,
+    )
+
+
+def score_record(row: Row) -> ScoreRecord:
+    fields: dict[str, Any] = fields_of(row)
+    bounds = fields.get("range")
+    return ScoreRecord(
+        id=row.id,
+        type=row.type,
+        name=row.name,
+        value=fields.get("value"),
+        range=(bounds[0], bounds[1]) if bounds else None,
+        label=fields.get("label"),
+        source=fields.get("source"),
+        comment=fields.get("comment"),
+        trace_id=row.trace_id,
+        operation_id=row.parent_id,
+        timestamp=from_micros(row.start_us),
     )

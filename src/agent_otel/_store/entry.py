@@ -3,13 +3,16 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from agent_otel._model.operation import Operation
+from agent_otel._model.messages import UnreadTranscript
+from agent_otel._model.operation import Operation, Service
 from agent_otel._model.session import SessionContext
 from agent_otel._model.values import Json
 
+SCORE_TYPES = ("score", "feedback")
 CORE_EVENT_TYPES = ("tool_call", "llm_call", "decision", "delegation", "error")
-EVENT_TYPES = (*CORE_EVENT_TYPES, "event", "refusal", "signal", "limit")
-FACT_TYPES = ("decision", "event", "refusal", "signal", "limit")  # of one moment, within an operation or outside any
+EVENT_TYPES = (*CORE_EVENT_TYPES, "event", "refusal", "signal", "limit", *SCORE_TYPES)
+# Of one moment, within an operation or outside any.
+FACT_TYPES = ("decision", "event", "refusal", "signal", "limit", *SCORE_TYPES)
 OPERATION_TYPES = ("run", "agent", "step", "processor", "tool_call", "llm_call")
 
 
@@ -29,7 +32,9 @@ class Entry:
     end_ns: int | None = None
     status: str | None = None  # None while it runs
     agent: str | None = None
-    trace_id: int = 0
+    trace_id: int = 0  # of a turn: that of its first run
+    service: Service = Service()
+    user: str | None = None  # as its run's span names it, where the session does not
     parent_id: str | None = None
     cause_id: str | None = None
     is_caused_by_event: bool = False
@@ -46,6 +51,14 @@ class Entry:
         if self.end_ns is None or self.status == "abandoned" or self.type == "error" or self.type in FACT_TYPES:
             return None
         return max(self.end_ns - self.start_ns, 0) / 1e6
+
+
+class EntryMessages(NamedTuple):
+    """The messages of an entry that was queued just before."""
+
+    entry_id: str
+    start_ns: int
+    transcript: UnreadTranscript
 
 
 class SessionMove(NamedTuple):

@@ -1,13 +1,20 @@
-"""Changes to what is stored: forks, rewinds, moves and pruning."""
+"""Changes to what is stored: forks, rewinds and moves."""
 
+import itertools
 import time
-from collections.abc import Container
+from collections.abc import Container, Mapping
 
-from agent_otel._db.database import Connection, Database, StoreError, marks
-from agent_otel._store.processes import live_processes, running_sessions
-from agent_otel._store.schema import ENTRIES, FACETS, LABEL_SETS, PROCESSES, SESSIONS, SHARES
+from agent_otel._db.database import Connection, StoreError
+from agent_otel._store import summaries
+from agent_otel._store.tables import ENTRIES, FACETS, MESSAGES, SESSIONS, SHARES
 
-_SESSIONS_AT_ONCE = 500
+_DESCRIPTION = "team, project, profile, model, labels, label_set, user_id, metadata"
+_MOVES_AT_ONCE = 400  # an old SQLite takes 999 parameters
+# For an upsert: merges the times and the status of two rows of one session.
+MERGED_ACTIVITY = """start_us = CASE WHEN excluded.start_us < old.start_us THEN excluded.start_us ELSE old.start_us END,
+        last_us = CASE WHEN excluded.last_us > old.last_us THEN excluded.last_us ELSE old.last_us END,
+        status = CASE WHEN excluded.status_us > old.status_us THEN excluded.status ELSE old.status END,
+        status_us = CASE WHEN excluded.status_us > old.status_us THEN excluded.status_us ELSE old.status_us END"""
 
 
 def shares_of(connection: Connection, session_id: str) -> list[tuple[str, int, int]]:
@@ -25,8 +32,8 @@ def fork(connection: Connection, source_id: str, new_id: str, until_us: int) -> 
     if connection.rows(f"SELECT 1 FROM {SESSIONS} WHERE id = ?", (new_id,)):
         raise StoreError(f"a session {new_id!r} exists already")
     connection.run(
-        f"""INSERT INTO {SESSIONS} (id, team, project, profile, model, labels, metadata, start_us, last_us, forked_from)
-        SELECT ?, team, project, profile, model, labels, metadata, ?, ?, id FROM {SESSIONS} WHERE id = ?""",
+        f"""INSERT INTO {SESSIONS} (id, {_DESCRIPTION}, start_us, last_us, forked_from)
+        SELECT ?, {_DESCRIPTION}, ?, ?, id FROM {SESSIONS} WHERE id = ?""",
         (new_id, now_us, now_us, source_id),
     )
     connection.run(
@@ -48,6 +55,7 @@ def fork(connection: Connection, source_id: str, new_id: str, until_us: int) -> 
 def rewind(connection: Connection, session_id: str, to_us: int) -> None:
     """Hide a session's entries from `to_us` until now, in place of any earlier rewind. Later ones show as usual."""
     now_us = time.time_ns() // 1000
+    connection.lock_everything()
     connection.run(
         f"UPDATE {SESSIONS} SET rewound_to_us = ?, rewound_at_us = ? WHERE id = ?", (to_us, now_us, session_id)
     )
@@ -55,6 +63,7 @@ def rewind(connection: Connection, session_id: str, to_us: int) -> None:
         f"UPDATE {ENTRIES} SET hidden_us = NULL WHERE session_id = ? AND hidden_us IS NOT NULL", (session_id,)
     )
     _hide(connection, session_id, to_us, now_us)
+    summaries.refresh(connection, summaries.traces_where(connection, "session_id = ?", (session_id,)))
 
 
 def hide_late_rows(connection: Connection, session_ids: Container[str], earliest_us: int) -> None:
@@ -73,48 +82,35 @@ def _hide(connection: Connection, session_id: str, to_us: int, at_us: int) -> No
     )
 
 
-def move_session(connection: Connection, old_id: str, new_id: str) -> None:
-    if connection.run(f"UPDATE {ENTRIES} SET session_id = ? WHERE session_id = ?", (new_id, old_id)):
-        connection.run(
-            f"INSERT INTO {FACETS} SELECT ?, facet, value FROM {FACETS} WHERE session_id = ? ON CONFLICT DO NOTHING",
-            (new_id, old_id),
-        )
-        first_model = f"(SELECT model FROM {SESSIONS} WHERE id = ?)"
-        connection.run(f"UPDATE {SESSIONS} SET model = COALESCE(model, {first_model}) WHERE id = ?", (old_id, new_id))
-    connection.run(f"DELETE FROM {FACETS} WHERE session_id = ?", (old_id,))
-    connection.run(f"DELETE FROM {SESSIONS} WHERE id = ?", (old_id,))
+def move_sessions(connection: Connection, new_ids: Mapping[str, str]) -> list[str]:
+    """Merge sessions into others, which keep what they say themselves. Returns the traces that have changed.
 
-
-def _prunable(database: Database) -> str:
-    """SQL that selects idle sessions, with the cut-off time as both of its parameters.
-
-    Sessions are pruned whole, so that no total is ever partial.
+    A batch may have a move for each of its runs, so they share their statements.
     """
-    return f"""FROM {SESSIONS} WHERE last_us < ?
-        AND id NOT IN (
-            SELECT source_id FROM {SHARES} JOIN {SESSIONS} AS fork ON fork.id = session_id WHERE fork.last_us >= ?
-        )
-        AND id NOT IN ({running_sessions(database)})"""
-
-
-def count_prunable(database: Database, before_us: int) -> int:
-    return int(database.rows(f"SELECT COUNT(*) {_prunable(database)}", (before_us, before_us))[0][0])
-
-
-def prune_some(database: Database, before_us: int) -> int:
-    """Deletes a few sessions that have been idle since before a moment. Returns how many; 0 once all is done."""
-    with database.writing() as connection:
-        found = connection.rows(f"SELECT id {_prunable(database)} LIMIT {_SESSIONS_AT_ONCE}", (before_us, before_us))
-        ids = [session_id for (session_id,) in found]
-        if ids:
-            for table in (ENTRIES, FACETS, SHARES):
-                connection.run(f"DELETE FROM {table} WHERE session_id IN ({marks(ids)})", ids)
-            connection.run(f"DELETE FROM {SESSIONS} WHERE id IN ({marks(ids)})", ids)
-        connection.run(f"DELETE FROM {ENTRIES} WHERE session_id = '' AND start_us < ?", (before_us,))
-        connection.run(
-            f"DELETE FROM {PROCESSES} WHERE beat_us < ? AND id NOT IN ({live_processes(database)})", (before_us,)
-        )
-        if 0 < len(ids) < _SESSIONS_AT_ONCE:
-            in_use = f"SELECT label_set FROM {ENTRIES} WHERE label_set IS NOT NULL"
-            connection.run(f"DELETE FROM {LABEL_SETS} WHERE id IN (SELECT id FROM {LABEL_SETS} EXCEPT {in_use})")
-        return len(ids)
+    connection.lock_sessions([*new_ids, *new_ids.values()])
+    old_ids = (connection.listed(new_ids),)
+    theirs = f"session_id {connection.any_of}"
+    trace_ids = summaries.traces_where(connection, theirs, old_ids)
+    moves = list(new_ids.items())
+    for start in range(0, len(moves), _MOVES_AT_ONCE):
+        some = dict(moves[start : start + _MOVES_AT_ONCE])
+        new_id = f"CASE session_id {'WHEN ? THEN ? ' * len(some)}END"
+        values = (*itertools.chain(*some.items()), connection.listed(some))
+        for table in (ENTRIES, MESSAGES):
+            connection.run(f"UPDATE {table} SET session_id = {new_id} WHERE {theirs}", values)
+    facets = connection.rows_at_once("session_id, facet, value", f"{FACETS} WHERE {theirs}", old_ids)
+    connection.insert(
+        f"INSERT INTO {FACETS} VALUES {{rows}} ON CONFLICT DO NOTHING",
+        [(new_ids[old_id], *facet) for old_id, *facet in facets],
+    )
+    columns = f"start_us, id, {_DESCRIPTION}, last_us, status, status_us"
+    sessions = connection.rows_at_once(columns, f"{SESSIONS} WHERE id {connection.any_of}", old_ids)
+    kept = ", ".join(f"{column} = COALESCE(old.{column}, excluded.{column})" for column in _DESCRIPTION.split(", "))
+    connection.insert(
+        f"""INSERT INTO {SESSIONS} AS old ({columns}) VALUES {{rows}}
+        ON CONFLICT (id) DO UPDATE SET {kept}, {MERGED_ACTIVITY}""",
+        [(start_us, new_ids[old_id], *rest) for start_us, old_id, *rest in sorted(map(tuple, sessions))],
+    )
+    connection.run(f"DELETE FROM {FACETS} WHERE {theirs}", old_ids)
+    connection.run(f"DELETE FROM {SESSIONS} WHERE id {connection.any_of}", old_ids)
+    return trace_ids

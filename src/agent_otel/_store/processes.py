@@ -7,7 +7,7 @@ import os
 import platform
 
 from agent_otel._db.database import Connection, Database
-from agent_otel._store.schema import ENTRIES, PROCESSES, STALE_US
+from agent_otel._store.tables import ENTRIES, PROCESSES, STALE_US
 
 _process_ids: dict[int, str] = {}
 

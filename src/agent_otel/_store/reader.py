@@ -1,39 +1,44 @@
 """Opens a store, and answers queries on it through `TelemetryStore`."""
 
+import contextlib
 import os
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, Self, Unpack
+from typing import Self, Unpack
 
 from agent_otel._config import files, parsers, settings
 from agent_otel._db.database import Connection, Database, StoreError
 from agent_otel._db.locations import database_at
 from agent_otel._model.times import to_micros
-from agent_otel._model.values import encodable
+from agent_otel._model.values import encodable, optional_text
 from agent_otel._pricing.book import PriceBook
-from agent_otel._store import entries, history, sessions, statistics
+from agent_otel._store import comparison, entries, erasure, explanations, history, runs, search, sessions, statistics
 from agent_otel._store.costs import CostCalculator
 from agent_otel._store.entry import EVENT_TYPES, OPERATION_TYPES
-from agent_otel._store.filters import Filters, Where, checked_filters, where_on_entries, where_on_sessions
+from agent_otel._store.filters import Filters, Where, for_operations, where_on_sessions
+from agent_otel._store.groupings import groupings
+from agent_otel._store.orders import checked_order
+from agent_otel._store.query import MAX_LIMIT, Query, checked_limit
 from agent_otel._store.records import (
     AgentStats,
+    ComparisonGroup,
     CostSummary,
+    Erasure,
     ErrorGroup,
     EventRecord,
     Explanation,
     OperationRecord,
+    RunDetail,
+    RunRecord,
+    SearchHit,
     SessionDetail,
     SessionRecord,
     ToolStats,
 )
 from agent_otel._store.rows import RowBuilder
-from agent_otel._store.schema import ENTRIES, FACETS, LABEL_SETS, SCHEMA, SESSIONS, SHARES
-
-_MAX_CHAIN = 1000
-_PAGE = 2000
-_MAX_LIMIT = 10**9
+from agent_otel._store.schema import SCHEMA
+from agent_otel._store.tables import ENTRIES, SHARES
 
 
 def open_store(location: str | os.PathLike[str] | None = None, read_only: bool = False) -> "TelemetryStore":
@@ -64,14 +69,8 @@ def _raise_if_about_the_store(problem: str, location: object) -> None:
     settings.log_problem(problem)
 
 
-def _checked_limit(limit: int) -> int:
-    if not 0 <= limit <= _MAX_LIMIT:
-        raise ValueError(f"limit={limit} is not valid: expected 0 to {_MAX_LIMIT}")
-    return limit
-
-
 class TelemetryStore:
-    """Queries on stored sessions, events and costs. Get one from `open_store`.
+    """Queries on stored runs, sessions, events and costs. Get one from `open_store`.
 
     An id may be given by its start. Failures raise `StoreError`, and bad filters `ValueError`.
     """
@@ -80,7 +79,6 @@ class TelemetryStore:
         self._database = database
         self._costs = CostCalculator(PriceBook(chosen.prices))
         self._row_builder = RowBuilder(chosen)
-        self._row_key = "ctid" if database.is_postgres else "rowid"
 
     def close(self) -> None:
         self._database.close()
@@ -91,172 +89,188 @@ class TelemetryStore:
     def __exit__(self, *_exception: object) -> None:
         self.close()
 
-    def list_sessions(self, *, limit: int = 50, offset: int = 0, **filters: Unpack[Filters]) -> list[SessionRecord]:
-        """The matching sessions, the most recently active first."""
-        with self._database.reading() as connection:
-            where = where_on_sessions(self._database, found := checked_filters(filters))
-            if "session" in found:
-                where = where.also("id = ?", self._resolve_session(connection, found["session"]))
-            return sessions.list_sessions(
-                self._database, connection, self._costs, where, _checked_limit(limit), _checked_limit(offset)
-            )
+    def list_runs(
+        self,
+        *,
+        sort: str = "time",
+        reverse: bool = False,
+        scorer: str | None = None,
+        limit: int = 50,
+        offset: int = 0,
+        **filters: Unpack[Filters],
+    ) -> list[RunRecord]:
+        """The matching runs. By `time` the latest come first, by `cost` the dearest, by `duration` the longest.
+
+        By `score` the lowest come first: by the mean of one `scorer`, or of all, each within its range.
+        """
+        order = checked_order(sort, reverse, scorer)
+        with self._query() as query:
+            where = query.on_runs(query.active(filters))
+            return runs.list_runs(query, where, order, checked_limit(limit), checked_limit(offset))
+
+    def get_run(self, trace_id: str, *, limit: int = 10_000, messages: bool = True) -> RunDetail:
+        """One run with its operations, events, scores and messages, from its first `limit` entries."""
+        with self._query() as query:
+            return runs.run_detail(query, query.trace_id(trace_id), checked_limit(limit), messages)
+
+    def get_operation(self, operation_id: str, *, trace_id: str | None = None) -> OperationRecord:
+        """One operation with its messages. With its `trace_id` it is found at once."""
+        with self._query() as query:
+            row = query.entry(operation_id, "operation", trace_id)
+            if row.kind is None:
+                raise entries.NotFoundError(f"there is no operation {operation_id!r}")
+            return runs.operation_with_messages(query, row)
+
+    def export_runs(
+        self,
+        *,
+        sort: str = "time",
+        reverse: bool = False,
+        scorer: str | None = None,
+        limit: int | None = None,
+        **filters: Unpack[Filters],
+    ) -> Iterator[RunDetail]:
+        """Each matching run in full, in the order of `list_runs`. They are read one at a time."""
+        order = checked_order(sort, reverse, scorer)
+        with self._query() as query:
+            where = query.on_runs(query.active(filters))
+            trace_ids = runs.sorted_ids(query, where, order, checked_limit(MAX_LIMIT if limit is None else limit), 0)
+        return self._each_run(trace_ids)
+
+    def search(self, text: str, *, limit: int = 20, offset: int = 0, **filters: Unpack[Filters]) -> list[SearchHit]:
+        """The runs and sessions that have this id, and then those with a text that has all its words, the latest first.
+
+        Case, accents and punctuation do not matter. `"two words"` must stand together, and `refun*` is a word's start.
+        """
+        with self._query() as query:
+            return search.search(query, text, query.active(filters), checked_limit(limit), checked_limit(offset))
+
+    def compare(self, by: str, **filters: Unpack[Filters]) -> list[ComparisonGroup]:
+        """The matching runs side by side, by one of the keys of `get_cost_summary`. The oldest group comes first."""
+        with self._query() as query:
+            keys = groupings(query.connection, by)
+            if len(keys) != 1:
+                raise ValueError(f"cannot compare by {by!r}: expected one key, such as release or label:prompt")
+            return comparison.compare(query, query.on_runs(query.active(filters)), keys[0])
+
+    def list_sessions(
+        self,
+        *,
+        limit: int = 50,
+        offset: int = 0,
+        sort: str = "time",
+        reverse: bool = False,
+        scorer: str | None = None,
+        **filters: Unpack[Filters],
+    ) -> list[SessionRecord]:
+        """The matching sessions, the most recently active first, or sorted as in `list_runs`."""
+        order = checked_order(sort, reverse, scorer)
+        with self._query() as query:
+            where = where_on_sessions(self._database, query.active(filters))
+            return sessions.list_sessions(query, where, order, checked_limit(limit), checked_limit(offset))
 
     def get_session_detail(self, session_id: str, *, limit: int = 10_000) -> SessionDetail:
         """One session with its turns, operations and events, from its first `limit` entries."""
-        with self._database.reading() as connection:
-            found = self._resolve_session(connection, session_id)
-            return sessions.session_detail(self._database, connection, self._costs, found, _checked_limit(limit))
+        with self._query() as query:
+            return sessions.session_detail(query, query.session_id(session_id), checked_limit(limit))
 
     def get_cost_summary(self, group_by: str | Sequence[str] = "model", **filters: Unpack[Filters]) -> CostSummary:
-        """Tokens and cost, grouped by any of model, team, project, agent, session, day, week and month.
+        """Tokens and cost. What was rewound counts, since it was still paid for.
 
-        What was rewound counts, since it was still paid for.
+        The keys are model, team, project, agent, session, user, service, release, profile, `label:KEY`, day, week and
+        month.
         """
-        try:
-            names = list(dict.fromkeys(map(parsers.one_of(*statistics.COST_GROUPINGS), parsers.strings(group_by))))
-        except ValueError as error:
-            raise ValueError(f"cannot group by {group_by!r}: {error}") from None
-        with self._database.reading() as connection:
-            return statistics.cost_summary(connection, self._costs, self._where_for_costs(connection, filters), names)
+        with self._query() as query:
+            return statistics.cost_summary(query, query.active(filters), groupings(query.connection, group_by))
 
     def get_tool_stats(self, **filters: Unpack[Filters]) -> list[ToolStats]:
         """Calls, errors and durations for each tool, the most called first."""
-        with self._database.reading() as connection:
-            return statistics.tool_stats(connection, self._where(connection, filters))
+        with self._query() as query:
+            return statistics.tool_stats(query.connection, query.on_entries(for_operations(query.active(filters))))
 
     def aggregate_stats(self, **filters: Unpack[Filters]) -> list[AgentStats]:
         """Counts of events and average durations for each agent, the busiest first."""
-        with self._database.reading() as connection:
-            return statistics.agent_stats(connection, self._where(connection, filters))
+        with self._query() as query:
+            return statistics.agent_stats(query.connection, query.on_entries(for_operations(query.active(filters))))
 
     def find_errors(self, *, limit: int = 20, **filters: Unpack[Filters]) -> list[ErrorGroup]:
         """Groups of like errors, the most frequent first.
 
         An error counts where it arose, not in each operation that it passed through.
         """
-        with self._database.reading() as connection:
-            return statistics.error_groups(connection, self._where(connection, filters), _checked_limit(limit))
+        with self._query() as query:
+            where = query.on_entries(query.active(filters))
+            return statistics.error_groups(query.connection, where, checked_limit(limit))
 
     def events(self, *, limit: int = 100, **filters: Unpack[Filters]) -> list[EventRecord]:
         """The latest `limit` events, in the order in which they happened."""
-        with self._database.reading() as connection:
-            where = self._where(connection, filters)
+        with self._query() as query:
+            where = query.on_entries(query.active(filters))
             if not filters.get("type"):
                 # `|| ''` keeps the planner off the index by type, which is slow for this query.
                 where = where.also(f"type || '' IN ({', '.join(map(repr, EVENT_TYPES))})")
-            return [entries.event_record(row) for row in reversed(self._top(connection, where, "start_us", limit))]
+            return [entries.event_record(row) for row in reversed(query.top(where, "start_us", limit))]
 
     def find_slow_ops(
         self, threshold_ms: float = 0, *, limit: int = 20, **filters: Unpack[Filters]
     ) -> list[OperationRecord]:
         """The operations that took at least `threshold_ms`, the slowest first."""
-        with self._database.reading() as connection:
-            where = (
-                self._where(connection, filters).among("type", OPERATION_TYPES).also("duration_ms >= ?", threshold_ms)
-            )
-            rows = self._top(connection, where, "duration_ms", limit)
+        with self._query() as query:
+            where = query.on_entries(for_operations(query.active(filters))).among("type", OPERATION_TYPES)
+            rows = query.top(where.also("duration_ms >= ?", threshold_ms), "duration_ms", limit)
             return [entries.operation_record(row, entries.total_of(row, self._costs)) for row in rows]
 
-    def explain(self, event_id: str) -> Explanation:
-        """The chain of causes of an event or an operation, and the decisions that were made along it until then."""
-        with self._database.reading() as connection:
-            chain: list[entries.Row] = []
-            cause_id: str | None = entries.resolve(connection, ENTRIES, encodable(event_id), "event")
-            while cause_id and len(chain) < _MAX_CHAIN:
-                row = entries.latest_with_id(self._database, connection, cause_id, chain[0] if chain else None)
-                if row is None:
-                    break
-                chain = [row, *chain]
-                cause_id = row.cause_id
-            event = chain[-1]
-            places = {key for row in chain for key in (row.id, row.parent_id)}
-            where = Where(
-                "session_id = ? AND start_us <= ? AND type || '' = 'decision'", (event.session_id, event.start_us)
-            )
-            made = entries.select(
-                self._database, connection, where.among("parent_id", places - {None}), "start_us", _MAX_CHAIN
-            )
-        records = tuple(map(entries.event_record, chain))
-        return Explanation(event=records[-1], chain=records, decisions=tuple(map(entries.event_record, made)))
+    def explain(self, event_id: str, *, trace_id: str | None = None) -> Explanation:
+        """The chain of causes of an event or an operation, and the decisions that were made along it until then.
+
+        A trace id stands for its run's last error; or else for a limit or a refusal; or else for its root.
+        With its `trace_id`, an event is found at once.
+        """
+        with self._query() as query:
+            return explanations.explain(query, event_id, trace_id)
 
     def fork_session(
         self, session_id: str, at: datetime | str | None = None, *, new_id: str | None = None
     ) -> SessionRecord:
         """A new session that shares this one's history up to a time or an event's id, by default now."""
-        new_id = self._row_builder.session_id(new_id or os.urandom(8).hex())
-        with self._database.writing() as connection:
-            source = self._resolve_session(connection, session_id)
+        new_id = self._row_builder.stored_id(new_id or os.urandom(8).hex())
+        with self._query(writes=True) as query:
+            source = query.session_id(session_id)
             if at is None:
                 until_us = time.time_ns() // 1000
             else:
-                until_us = _resolve_time(connection, source, at)
-            history.fork(connection, source, new_id, until_us)
+                until_us = _resolve_time(query.connection, source, at)
+            history.fork(query.connection, source, new_id, until_us)
         return self.list_sessions(session=new_id)[0]
 
     def rewind_session(self, session_id: str, to: datetime | str) -> SessionRecord:
         """Hide what came after a time or an event's id. Nothing is deleted: a rewind to `now` shows it all again."""
-        with self._database.writing() as connection:
-            found = self._resolve_session(connection, session_id)
-            history.rewind(connection, found, _resolve_time(connection, found, to))
+        with self._query(writes=True) as query:
+            found = query.session_id(session_id)
+            history.rewind(query.connection, found, _resolve_time(query.connection, found, to))
         return self.list_sessions(session=found)[0]
 
-    def _resolve_session(self, connection: Connection, given_id: str) -> str:
-        # A long or secret id is not stored as the application gave it.
-        for whole_id in (self._row_builder.session_id(given_id), encodable(given_id)):
-            if connection.rows(f"SELECT 1 FROM {SESSIONS} WHERE id = ?", (whole_id,)):
-                return whole_id
-        return entries.resolve(connection, SESSIONS, encodable(given_id), "session")
+    def erase(self, *, user: str | None = None, session: str | None = None, dry_run: bool = False) -> Erasure:
+        """Remove a user's or a session's data for good. The id must be whole. A `dry_run` only counts."""
+        user = optional_text(user)
+        session = optional_text(session)
+        if (user is None) == (session is None):
+            raise ValueError("name either a user or a session to erase")
+        stored_id = self._row_builder.stored_id
+        return erasure.erase(self._database, user and stored_id(user), session and stored_id(session), dry_run)
 
-    def _where(self, connection: Connection, filters: Filters) -> Where:
-        found: dict[str, Any] = checked_filters(filters)
-        if "session" not in found:
-            return where_on_entries(self._database, found, entries.VISIBLE)
-        # A subquery, or the planner may prefer another index to the session's.
-        shown = entries.history_of(connection, self._resolve_session(connection, found["session"]))
-        key = self._row_key
-        rows = Where(f"{key} IN (SELECT {key} FROM {ENTRIES} WHERE {shown.sql})", shown.values)
-        return where_on_entries(self._database, found, rows)
+    @contextlib.contextmanager
+    def _query(self, *, writes: bool = False) -> Iterator[Query]:
+        with self._database.writing() if writes else self._database.reading() as connection:
+            yield Query(self._database, connection, self._costs, self._row_builder)
 
-    def _where_for_costs(self, connection: Connection, filters: Filters) -> Where:
-        """Like `_where`, but it includes what was rewound, and leaves out what a fork shares."""
-        where = where_on_entries(self._database, found := checked_filters(filters))
-        if "session" in found:
-            where = where.also("session_id = ?", self._resolve_session(connection, found["session"]))
-        return where
-
-    def _top(self, connection: Connection, where: Where, column: str, limit: int) -> list[entries.Row]:
-        """The rows with the highest values in `column`. An index finds their keys first, so only they are read."""
-        key = self._row_key
-        top = f"{key} IN (SELECT {key} FROM {ENTRIES} WHERE {where.sql} ORDER BY {column} DESC LIMIT ?)"
-        return entries.select(
-            self._database, connection, Where(top, (*where.values, _checked_limit(limit))), f"{column} DESC, id", limit
-        )
-
-
-def every_event(store: TelemetryStore, filters: Filters) -> Iterator[EventRecord]:
-    """Every matching event, oldest first, with the runs and steps that are their causes. Read page by page."""
-    after = (-1, "")
-    while True:
-        with store._database.reading() as connection:
-            where = store._where(connection, filters).also("type || '' NOT IN ('turn', 'session')")
-            where = where.also("start_us >= ? AND (start_us > ? OR id > ?)", after[0], *after)
-            rows = entries.select(store._database, connection, where, "start_us, id", _PAGE)
-        yield from map(entries.event_record, rows)
-        if len(rows) < _PAGE:
-            return
-        after = (rows[-1].start_us, rows[-1].id)
-
-
-def location_of(store: TelemetryStore) -> str:
-    return store._database.where
-
-
-def prune(store: TelemetryStore, before: datetime | str, *, dry_run: bool = False) -> int:
-    """Delete the sessions that have been idle since before a moment. Returns how many."""
-    before_us = to_micros(before)
-    if dry_run:
-        return history.count_prunable(store._database, before_us)
-    return sum(iter(lambda: history.prune_some(store._database, before_us), 0))
+    def _each_run(self, trace_ids: list[str]) -> Iterator[RunDetail]:
+        for trace_id in trace_ids:
+            try:
+                run = self.get_run(trace_id, limit=MAX_LIMIT)
+            except entries.NotFoundError:  # it has been pruned or erased since
+                continue
+            yield run
 
 
 def _resolve_time(connection: Connection, session_id: str, at: datetime | str) -> int:
@@ -277,36 +291,3 @@ def _resolve_time(connection: Connection, session_id: str, at: datetime | str) -
         return to_micros(at)
     except ValueError as error:
         raise ValueError(f"{error}, or the id of one of the session's events") from None
-
-
-@dataclass(frozen=True, kw_only=True)
-class Choices:
-    """The values that each filter can take, for menus."""
-
-    teams: tuple[str, ...]
-    projects: tuple[str, ...]
-    profiles: tuple[str, ...]
-    models: tuple[str, ...]
-    agents: tuple[str, ...]
-    labels: tuple[str, ...]  # each `key=value`
-
-
-def choices(store: TelemetryStore, limit: int = 1000) -> Choices:
-    """The filters' values, sorted, and at most `limit` of each.
-
-    They come from the sessions, which are far fewer than the entries.
-    """
-    with store._database.reading() as connection:
-
-        def distinct(column: str, table: str, condition: str = "1 = 1") -> tuple[str, ...]:
-            sql = f"SELECT DISTINCT {column} FROM {table} WHERE {column} IS NOT NULL AND {condition} ORDER BY 1 LIMIT ?"
-            return tuple(sorted(value for (value,) in connection.rows(sql, (limit,))))  # whatever the server's locale
-
-        return Choices(
-            teams=distinct("team", SESSIONS),
-            projects=distinct("project", SESSIONS),
-            profiles=distinct("profile", SESSIONS),
-            models=distinct("value", FACETS, "facet = 'model'"),
-            agents=distinct("value", FACETS, "facet = 'agent'"),
-            labels=distinct("label", LABEL_SETS),
-        )

@@ -1,10 +1,10 @@
 """The records that queries return. A cost is in dollars, and None where no request in it has a known cost."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 
-from agent_otel._model.values import Json
+from agent_otel._model.values import Json, as_text
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,6 +19,70 @@ class Spend:
     cost_usd: float | None = 0.0
     unpriced_requests: int = 0  # the cost leaves these out
     unmetered_requests: int = 0  # they reported no usage, so the tokens leave them out too
+
+
+@dataclass(frozen=True, kw_only=True)
+class Message:
+    """One message to or from a model or an agent, with parts as in the GenAI conventions.
+
+    A part's `type` is `text` or `reasoning`, with `content`; `tool_call`, with `id`, `name` and `arguments`;
+    `tool_call_response`, with `id` and `response`; or `media`, with `mime_type` and `bytes` or `uri`.
+    """
+
+    role: str  # `system`, `user`, `assistant` or `tool`; or `erased`, with no parts
+    parts: tuple[Mapping[str, Json], ...]
+    name: str | None = None
+
+    @property
+    def text(self) -> str:
+        """Its text parts, joined."""
+        return "\n".join(as_text(part.get("content")) for part in self.parts if part.get("type") == "text")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScoreRecord:
+    """One score, or one piece of feedback."""
+
+    id: str
+    type: str  # `score` or `feedback`
+    name: str  # the scorer, or the type of feedback
+    value: float | str | None
+    range: tuple[float, float] | None
+    label: str | None  # an evaluator's verdict in words
+    source: str | None
+    comment: str | None
+    trace_id: str | None
+    operation_id: str | None
+    timestamp: datetime
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunRecord(Spend):
+    """One trace, with its totals in every process. Its name, service and release are those of its first root."""
+
+    trace_id: str
+    name: str | None
+    kind: str
+    session_id: str
+    turn_id: str | None
+    team: str | None
+    project: str | None
+    profile: str | None
+    user: str | None
+    labels: Mapping[str, str]
+    service: str | None
+    release: str | None
+    services: tuple[str, ...]
+    models: tuple[str, ...]
+    started_at: datetime
+    ended_at: datetime | None
+    duration_ms: float | None
+    status: str
+    llm_calls: int
+    tool_calls: int
+    errors: int  # each where it arose, whether or not it was handled
+    scores: Mapping[str, float]  # by name, the mean of the scores and feedback that are numbers
+    input: Json  # its turn's input, or else the last thing that the user said before its first call
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,8 +102,11 @@ class SessionRecord(Spend):
     turn_count: int
     tool_calls: int
     llm_calls: int
-    errors: int
+    errors: int  # each where it arose
     forked_from: str | None
+    user: str | None = None
+    models: tuple[str, ...] = ()
+    scores: Mapping[str, float] = field(default_factory=dict)  # as for a run
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +144,12 @@ class OperationRecord(Spend):
     usage: Mapping[str, int]  # by type, as in the metrics: `input_text`, `output_reasoning` and so on
     arguments: Json
     result: Json
+    service: str | None = None
+    first_token_ms: float | None = None
+    retries: int = 0
+    serves_parent: bool = False  # it is the server's end of its parent's tool call, and not a call of its own
+    input_messages: tuple[Message, ...] = ()  # these two only from `get_run` and `get_operation`
+    output_messages: tuple[Message, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,6 +168,7 @@ class EventRecord:
     duration_ms: float | None
     status: str
     fields: Mapping[str, Json]
+    is_passed_up: bool = False  # an error that arose in an operation beneath, and counts there
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,6 +180,70 @@ class SessionDetail:
     operations: tuple[OperationRecord, ...]
     events: tuple[EventRecord, ...]
     is_complete: bool  # False where `limit` left out the latest
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunDetail:
+    """A run with everything in it, in order of time. An operation's `parent_id` may lead to another process."""
+
+    run: RunRecord
+    operations: tuple[OperationRecord, ...]
+    events: tuple[EventRecord, ...]
+    scores: tuple[ScoreRecord, ...]
+    messages: tuple[Message, ...]  # of its model calls, each once
+    output: Json  # its root's answer, or else, unless it failed, that of its last model call
+    is_complete: bool  # False where `limit` left out the latest
+
+
+@dataclass(frozen=True, kw_only=True)
+class SearchHit:
+    """A run or a session that has the text, with the latest place in it that does."""
+
+    trace_id: str | None
+    session_id: str | None
+    operation_id: str | None
+    found_in: str  # `id`, `message`, `input`, `arguments`, `result`, `error`, `comment`, or the type of an event
+    snippet: str
+    timestamp: datetime
+    run: RunRecord | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeanScore:
+    """The mean of one scorer's values, and how many there are."""
+
+    mean: float
+    count: int
+    stdev: float | None  # of the sample; None for one value
+
+
+@dataclass(frozen=True, kw_only=True)
+class ComparisonGroup:
+    """One side of a comparison. Percentiles are exact, by nearest rank."""
+
+    key: str | None  # None for the runs that have no such value
+    runs: int
+    ended_runs: int
+    failed_runs: int
+    error_rate: float | None  # of the runs that have ended
+    p50_ms: float | None
+    p95_ms: float | None
+    costed_runs: int  # those that have ended, and whose whole cost is known
+    p50_cost_usd: float | None
+    p95_cost_usd: float | None
+    scores: Mapping[str, MeanScore]
+    first_seen: datetime
+
+
+@dataclass(frozen=True, kw_only=True)
+class Erasure:
+    """What `erase` has removed, or would."""
+
+    sessions: int
+    runs: int
+    entries: int  # operations, turns and events
+    messages: int
+    not_reached: tuple[str, ...]  # where the same data may still be
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -153,7 +291,7 @@ class AgentStats:
 
 @dataclass(frozen=True, kw_only=True)
 class ErrorGroup:
-    """The errors of one agent and type whose messages differ only in ids and numbers."""
+    """The errors of one agent and type whose messages differ only in ids and numbers, but for a status code."""
 
     message: str  # with ids and numbers folded
     error_type: str | None
@@ -161,6 +299,8 @@ class ErrorGroup:
     count: int
     last_seen: datetime
     last_event_id: str
+    sample: str | None = None  # the latest message, as it was
+    last_trace_id: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,31 +1,7 @@
-"""The store's tables. Times are microseconds since 1970, in UTC."""
+"""The store's format, as the migrations that build it."""
 
 from agent_otel._db.database import Connection, Schema
-from agent_otel._model.usage import Usage
-
-ENTRIES = "agent_otel_entries"
-SESSIONS = "agent_otel_sessions"
-FACETS = "agent_otel_session_facets"
-SHARES = "agent_otel_session_shares"
-LABEL_SETS = "agent_otel_label_sets"
-PROCESSES = "agent_otel_processes"
-AGENTS = "agent_otel_agents"
-SIGNALS = "agent_otel_signals"
-SPEND = "agent_otel_spend"
-EVENTS_CHANNEL = "agent_otel_events"
-SIGNALS_CHANNEL = "agent_otel_signals"
-
-USAGE_COLUMNS = tuple(field if field == "web_searches" else f"{field}_tokens" for field in Usage._fields)
-HOUR_US = 3_600_000_000
-DAY_US = 24 * HOUR_US
-# The values of `cost_basis`, which says what a call reported. Each is priced in its own way.
-ONLY_TOKENS = 0
-TOKENS_AND_CHARGE = 1  # in rows from format 1, an estimate too
-ONLY_COST = 2
-TOKENS_AND_ESTIMATE = 3
-UNMETERED = 4
-BEAT_SECONDS = 15
-STALE_US = 3 * BEAT_SECONDS * 1_000_000
+from agent_otel._store import older_formats
 
 _FORMAT_1 = (
     # One row for each operation, turn, `session()` block and event. Only an operation has a `kind`.
@@ -111,47 +87,104 @@ _FORMAT_2 = (
         PRIMARY KEY (day, source, team)
     )""",
     "CREATE INDEX agent_otel_unpriced ON agent_otel_spend (day) WHERE cost_usd IS NULL",
+)
+
+
+def _create_text_index(connection: Connection) -> None:
+    """The searchable words of each entry and message, under the database's own full-text index."""
+    columns = "start_us BIGINT NOT NULL, entry_id TEXT NOT NULL, message_id BIGINT NOT NULL, trace_id TEXT, words TEXT"
+    if connection.is_postgres:
+        connection.run(
+            f"""CREATE TABLE agent_otel_texts (id BIGSERIAL PRIMARY KEY, {columns},
+            lexemes TSVECTOR GENERATED ALWAYS AS (to_tsvector('simple', words)) STORED)"""
+        )
+        connection.run("CREATE INDEX agent_otel_by_word ON agent_otel_texts USING GIN (lexemes)")
+        return
+    connection.run(f"CREATE TABLE agent_otel_texts (id INTEGER PRIMARY KEY, {columns})")
+    connection.run(
+        """CREATE VIRTUAL TABLE agent_otel_text_index
+        USING fts5(words, content=agent_otel_texts, content_rowid=id, tokenize=ascii, columnsize=0)"""
+    )
+    add = "INSERT INTO agent_otel_text_index (rowid, words) VALUES (new.id, new.words);"
+    remove = (
+        "INSERT INTO agent_otel_text_index (agent_otel_text_index, rowid, words) VALUES ('delete', old.id, old.words);"
+    )
+    for change, actions in (("insert", add), ("delete", remove), ("update", remove + add)):
+        connection.run(
+            f"CREATE TRIGGER agent_otel_text_{change} AFTER {change} ON agent_otel_texts BEGIN {actions} END"
+        )
+
+
+_FORMAT_3 = (
+    "ALTER TABLE agent_otel_entries ADD COLUMN user_id TEXT",
+    "ALTER TABLE agent_otel_entries ADD COLUMN service TEXT",
+    "ALTER TABLE agent_otel_entries ADD COLUMN service_version TEXT",
+    # A root's `remote_parent_id` is found among another entry's `span_ids`, and that entry becomes its `caller_id`.
+    "ALTER TABLE agent_otel_entries ADD COLUMN remote_parent_id TEXT",
+    "ALTER TABLE agent_otel_entries ADD COLUMN span_ids TEXT",
+    "ALTER TABLE agent_otel_entries ADD COLUMN caller_id TEXT",
+    "ALTER TABLE agent_otel_entries ADD COLUMN first_token_ms DOUBLE PRECISION",
+    "ALTER TABLE agent_otel_entries ADD COLUMN retries BIGINT",
+    "ALTER TABLE agent_otel_entries ADD COLUMN score DOUBLE PRECISION",
+    "ALTER TABLE agent_otel_entries ADD COLUMN score_share DOUBLE PRECISION",  # its place in its range, from 0 to 1
+    "ALTER TABLE agent_otel_sessions ADD COLUMN user_id TEXT",
+    "ALTER TABLE agent_otel_sessions ADD COLUMN label_set BIGINT",
     "DROP INDEX agent_otel_by_usage",
     "DROP INDEX agent_otel_by_hourly_usage",
-    """CREATE INDEX agent_otel_by_usage ON agent_otel_entries (
-        model, response_model, provider, server_address, service_tier, cost_basis, usage_day,
-        team, project, agent, start_us, profile, label_set, type, status,
-        reported_cost, input_tokens, output_tokens, cache_read_tokens, cache_write_tokens, reasoning_tokens,
-        input_audio_tokens, output_audio_tokens, input_image_tokens, output_image_tokens, cached_audio_tokens,
-        cached_image_tokens, cache_write_1h_tokens, web_searches
-    ) WHERE usage_day IS NOT NULL""",
-    # This has 30 columns, and PostgreSQL allows 32.
-    """CREATE INDEX agent_otel_by_hourly_usage ON agent_otel_entries (
-        model, response_model, provider, server_address, service_tier, cost_basis, usage_day, (start_us / 3600000000),
-        team, project, agent, start_us, profile, label_set, type, status,
-        reported_cost, input_tokens, output_tokens, cache_read_tokens, cache_write_tokens, reasoning_tokens,
-        input_audio_tokens, output_audio_tokens, input_image_tokens, output_image_tokens, cached_audio_tokens,
-        cached_image_tokens, cache_write_1h_tokens, web_searches
-    ) WHERE usage_day IS NOT NULL""",
+    "DROP INDEX agent_otel_by_type",
+    "DROP INDEX agent_otel_by_error",
+    """CREATE INDEX agent_otel_by_type ON agent_otel_entries (
+        type, agent, name, status, start_us, duration_ms, hidden_us, team, project, profile, label_set, model,
+        user_id, service, service_version, trace_id
+    )""",
+    """CREATE INDEX agent_otel_by_error ON agent_otel_entries (
+        error_pattern, error_type, agent, start_us, hidden_us, team, project, profile, label_set,
+        user_id, service, service_version, trace_id
+    ) WHERE error_pattern IS NOT NULL""",
+    "CREATE INDEX agent_otel_by_trace ON agent_otel_entries (trace_id, start_us) WHERE trace_id IS NOT NULL",
+    """CREATE INDEX agent_otel_by_score ON agent_otel_entries
+        (trace_id, name, score, score_share, session_id, hidden_us) WHERE score IS NOT NULL""",
+    "CREATE INDEX agent_otel_unplaced ON agent_otel_entries (trace_id, session_id) WHERE session_id = ''",
+    # This and the next are worked out from the entries. `summaries` says how.
+    """CREATE TABLE agent_otel_runs (
+        trace_id TEXT PRIMARY KEY, root_id TEXT, kind TEXT, name TEXT, agent TEXT, turn_id TEXT, hidden_us BIGINT,
+        session_id TEXT, team TEXT, project TEXT, profile TEXT, label_set BIGINT, user_id TEXT,
+        service TEXT, service_version TEXT,
+        start_us BIGINT, end_us BIGINT, status TEXT, process_id TEXT,
+        operations BIGINT, mixed INTEGER, has_parts INTEGER, models TEXT, has_tool_calls INTEGER
+    )""",
+    "CREATE INDEX agent_otel_runs_by_time ON agent_otel_runs (start_us)",
+    """CREATE TABLE agent_otel_usage (
+        model TEXT, response_model TEXT, provider TEXT, server_address TEXT, service_tier TEXT, cost_basis INTEGER,
+        start_us BIGINT, longest_prompt BIGINT, requests BIGINT, reports BIGINT, reported_cost DOUBLE PRECISION,
+        input_tokens BIGINT, output_tokens BIGINT, cache_read_tokens BIGINT, cache_write_tokens BIGINT,
+        reasoning_tokens BIGINT, input_audio_tokens BIGINT, output_audio_tokens BIGINT, input_image_tokens BIGINT,
+        output_image_tokens BIGINT, cached_audio_tokens BIGINT, cached_image_tokens BIGINT,
+        cache_write_1h_tokens BIGINT, web_searches BIGINT,
+        trace_id TEXT, session_id TEXT, team TEXT, project TEXT, profile TEXT, label_set BIGINT, user_id TEXT,
+        service TEXT, service_version TEXT, agent TEXT, type TEXT, status TEXT, process_id TEXT, hidden_us BIGINT
+    )""",
+    "CREATE INDEX agent_otel_usage_by_trace ON agent_otel_usage (trace_id)",
+    # What was called on each day, so that a query knows which prices to look up. It may have more than the usage.
+    """CREATE TABLE agent_otel_purchases (
+        model TEXT, response_model TEXT, provider TEXT, server_address TEXT, service_tier TEXT, cost_basis INTEGER,
+        day BIGINT
+    )""",
+    "CREATE INDEX agent_otel_purchases_by_day ON agent_otel_purchases (day)",
+    # Each message of a session, once. The entry is the first whose transcript had it. An erased one has no body.
+    """CREATE TABLE agent_otel_messages (
+        id BIGINT PRIMARY KEY, session_id TEXT NOT NULL, digest BIGINT, entry_id TEXT NOT NULL, body TEXT
+    )""",
+    "CREATE INDEX agent_otel_messages_by_session ON agent_otel_messages (session_id, digest, id)",
+    # An entry's messages, as JSON: a list of stretches, each the id of its first message and its length.
+    """CREATE TABLE agent_otel_transcripts (
+        start_us BIGINT NOT NULL, entry_id TEXT NOT NULL, input_ids TEXT NOT NULL, output_ids TEXT NOT NULL,
+        PRIMARY KEY (start_us, entry_id)
+    )""",
+    _create_text_index,
+    "CREATE UNIQUE INDEX agent_otel_texts_by_entry ON agent_otel_texts (start_us, entry_id, message_id)",
+    "CREATE INDEX agent_otel_texts_outside_runs ON agent_otel_texts (id) WHERE trace_id IS NULL",
+    older_formats.fill_new_tables,
 )
-# The columns that format 2 added, each with what a reader of format 1 takes in its place.
-_SINCE_FORMAT_2 = {
-    "server_address": "NULL",
-    "service_tier": "NULL",
-    "cache_write_1h_tokens": "0",
-    "web_searches": "0",
-    "unmetered_requests": "0",
-    "a.team": "NULL",  # an agent's; entries have always had one
-    "model_calls": "NULL",
-    "tool_calls": "NULL",
-    "repeats": "NULL",
-}
 
-SCHEMA = Schema("store", (_FORMAT_1, _FORMAT_2))
-
-
-def has_column(connection: Connection, column: str) -> bool:
-    """A reader leaves an older store as it is, so a column may be missing."""
-    return connection.format >= 2 or column not in _SINCE_FORMAT_2
-
-
-def selected(connection: Connection, column: str) -> str:
-    """SQL for a column, or for the value that a migration would give it."""
-    if has_column(connection, column):
-        return column
-    return _SINCE_FORMAT_2[column]
+SCHEMA = Schema("store", (_FORMAT_1, _FORMAT_2, _FORMAT_3), older_formats.prelude)

@@ -3,35 +3,33 @@
 from collections import Counter, defaultdict
 from typing import Any
 
-from agent_otel._db.database import Connection, Database
 from agent_otel._model.times import from_micros
-from agent_otel._store import entries
-from agent_otel._store.costs import CostCalculator, Total
+from agent_otel._store import entries, orders
+from agent_otel._store.costs import Total, spend_fields, sum_of
 from agent_otel._store.entry import EVENT_TYPES
 from agent_otel._store.filters import Where, session_status
+from agent_otel._store.query import Query
 from agent_otel._store.records import SessionDetail, SessionRecord, TurnRecord
-from agent_otel._store.schema import ENTRIES, SESSIONS
+from agent_otel._store.runs import Contents
+from agent_otel._store.tables import SESSIONS
 
-_IDS_AT_ONCE = 500
+
+def list_sessions(query: Query, where: Where, order: orders.Order, limit: int, offset: int) -> list[SessionRecord]:
+    return sessions_with_ids(query, orders.sorted_keys(query, orders.OF_SESSIONS, where, order, limit, offset))
 
 
-def list_sessions(
-    database: Database, connection: Connection, costs: CostCalculator, where: Where, limit: int, offset: int = 0
-) -> list[SessionRecord]:
-    rows = connection.rows(
-        f"""SELECT id, team, project, model, profile, labels, metadata, start_us, last_us, {session_status(database)},
-        forked_from FROM {SESSIONS} WHERE {where.sql} ORDER BY last_us DESC, id LIMIT ? OFFSET ?""",
-        (*where.values, limit, offset),
+def sessions_with_ids(query: Query, ids: list[str]) -> list[SessionRecord]:
+    connection = query.connection
+    if not ids:
+        return []
+    found = connection.rows(
+        f"""SELECT id, team, project, model, profile, labels, metadata, start_us, last_us,
+        {session_status(query.database)}, forked_from, user_id FROM {SESSIONS} WHERE id {connection.any_of}""",
+        (connection.listed(ids),),
     )
-    totals: dict[tuple[str], Total] = {}
-    counts: Counter[tuple[str, str]] = Counter()
-    for start in range(0, len(rows), _IDS_AT_ONCE):
-        own = entries.VISIBLE.among("session_id", (row[0] for row in rows[start : start + _IDS_AT_ONCE]))
-        totals |= costs.totals_by(connection, own, ["session_id"])
-        counted = connection.rows(
-            f"SELECT session_id, type, COUNT(*) FROM {ENTRIES} WHERE {own.sql} GROUP BY 1, 2", own.values
-        )
-        counts.update({(session_id, entry_type): count for session_id, entry_type, count in counted})
+    rows = map({row[0]: row for row in found}.__getitem__, ids)
+    contents = Contents(query, "session_id", ids)
+    counts = contents.counts
     return [
         SessionRecord(
             id=key,
@@ -49,9 +47,12 @@ def list_sessions(
             llm_calls=counts[key, "llm_call"],
             errors=counts[key, "error"],
             forked_from=forked_from,
-            **totals.get((key,), Total()).as_fields(),
+            user=user,
+            models=tuple(contents.models[key]),
+            scores=contents.scores[key],
+            **spend_fields(contents.totals.get(key, Total())),
         )
-        for key, team, project, model, profile, labels, metadata, start_us, last_us, status, forked_from in rows
+        for key, team, project, model, profile, labels, metadata, start_us, last_us, status, forked_from, user in rows
     ]
 
 
@@ -62,21 +63,19 @@ def _mapping(text: str | None) -> dict[str, Any]:
     return {"cut": value}  # it was too long, and was stored as cut text
 
 
-def session_detail(
-    database: Database, connection: Connection, costs: CostCalculator, session_id: str, limit: int
-) -> SessionDetail:
-    (session,) = list_sessions(database, connection, costs, Where("id = ?", (session_id,)), 1)
-    rows = entries.select(database, connection, entries.history_of(connection, session_id), "start_us, id", limit + 1)
+def session_detail(query: Query, session_id: str, limit: int) -> SessionDetail:
+    (session,) = sessions_with_ids(query, [session_id])
+    rows = query.select(entries.history_of(query.connection, session_id), "start_us, id", limit + 1)
     is_complete = len(rows) <= limit
     rows = rows[:limit]
     operations = []
-    by_turn = defaultdict[str, Total](Total)
+    by_turn = defaultdict[str, list[Total]](list)
     tool_calls = Counter[str]()
     for row in (row for row in rows if row.kind is not None):
-        total = entries.total_of(row, costs)
+        total = entries.total_of(row, query.costs)
         operations.append(entries.operation_record(row, total))
-        by_turn[row.turn_id].add(total)
-        tool_calls[row.turn_id] += row.kind == "tool"
+        by_turn[row.turn_id].append(total)
+        tool_calls[row.turn_id] += row.type == "tool_call"
     turns = (
         TurnRecord(
             id=row.id,
@@ -85,7 +84,7 @@ def session_detail(
             started_at=from_micros(row.start_us),
             ended_at=row.end_us and from_micros(row.end_us),
             tool_calls=tool_calls[row.id],
-            **by_turn[row.id].as_fields(),
+            **sum_of(by_turn[row.id]).as_fields(),
         )
         for index, row in enumerate(row for row in rows if row.type == "turn")
     )

@@ -10,7 +10,7 @@ import hashlib
 import os
 import time
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from agent_otel._db.database import Connection
@@ -20,7 +20,7 @@ from agent_otel._pricing import bundled
 from agent_otel._runtime import forks, health
 from agent_otel._runtime.lock import read_locked, run_locked
 from agent_otel._store.costs import CostCalculator, PriceKey
-from agent_otel._store.schema import DAY_US, ENTRIES, SPEND, USAGE_COLUMNS
+from agent_otel._store.tables import DAY_US, END_OF_TIME_NS, ENTRIES, SPEND, USAGE_COLUMNS
 
 _ALL_SOURCES = ""  # the `source` of a team's total
 _KEPT_DAYS = 7
@@ -91,7 +91,7 @@ class SpendLedger:
 
     def usage_known(self, operation: Operation) -> None:
         """The pipeline loads the price list once a thousand calls wait for it, which bounds those that are left."""
-        if operation.cost is None and not bundled.has_started():
+        if operation.cost is None and not bundled.has_started() and 0 <= operation.start_ns < END_OF_TIME_NS:
             self._left_to_others.add(operation)
             self._unwritten_calls.add(Call(_account_for(operation), f"{operation.id:016x}", operation.start_ns // 1000))
 
@@ -135,19 +135,25 @@ class SpendLedger:
     def write(self, connection: Connection, unwritten: Unwritten) -> None:
         if unwritten.calls:
             calls = [(*call.account, call.id, call.start_us) for call in unwritten.calls]
-            connection.run_many(f"INSERT INTO {SPEND} VALUES (?, ?, ?, NULL, ?) ON CONFLICT DO NOTHING", calls)
+            connection.insert(
+                f"INSERT INTO {SPEND} (day, team, source, start_us) VALUES {{rows}} ON CONFLICT DO NOTHING", calls
+            )
         if unwritten.totals:
-            growth = {}
-            for account, cost in unwritten.totals.items():
-                stored = connection.rows(
-                    f"SELECT cost_usd FROM {SPEND} WHERE day = ? AND team = ? AND source = ?", (*account, self._source)
-                )
-                growth[account] = cost - (stored[0][0] if stored else 0)
+            stored = self._stored_totals(connection, unwritten.totals)
+            growth = {account: cost - stored.get(account, 0) for account, cost in unwritten.totals.items()}
             _add(connection, self._source, growth)
             _add(connection, _ALL_SOURCES, growth)
         if any(unwritten) and self._pruned_on != today():
             self._pruned_on = today()
             connection.run(f"DELETE FROM {SPEND} WHERE day < ?", (today() - _KEPT_DAYS,))
+
+    def _stored_totals(self, connection: Connection, accounts: Collection[Account]) -> dict[Account, float]:
+        exact = "cost_usd" if connection.is_postgres else "quote(cost_usd)"  # SQLite's JSON would round it
+        days = connection.listed({account.day for account in accounts})
+        teams = connection.listed({account.team for account in accounts})
+        source = f"{SPEND} WHERE day {connection.any_of} AND source = ? AND team {connection.any_of}"
+        rows = connection.rows_at_once(f"day, team, {exact}", source, (days, self._source, teams))
+        return {Account(day, team): float(cost) for day, team, cost in rows}
 
     def mark_written(self, written: Unwritten) -> None:
         def mark() -> None:
@@ -218,8 +224,8 @@ def _by_account(costs: Mapping[Call, float]) -> defaultdict[Account, float]:
 
 def _add(connection: Connection, source: str, amounts: Mapping[Account, float]) -> None:
     # In one order everywhere, so that two processes do not deadlock.
-    connection.run_many(
-        f"""INSERT INTO {SPEND} AS old VALUES (?, ?, ?, ?, NULL)
+    connection.insert(
+        f"""INSERT INTO {SPEND} AS old (day, team, source, cost_usd) VALUES {{rows}}
         ON CONFLICT (day, source, team) DO UPDATE SET cost_usd = old.cost_usd + excluded.cost_usd""",
         [(*account, source, amount) for account, amount in sorted(amounts.items())],
     )

@@ -1,47 +1,55 @@
 """Queries that sum over many entries."""
 
+import math
+import operator
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from datetime import timedelta
 from typing import Any
 
 from agent_otel._db.database import Connection
 from agent_otel._model.times import from_micros
-from agent_otel._store.costs import CostCalculator, Total
+from agent_otel._store.costs import Sums, Total, merged, spend_fields, sum_of
 from agent_otel._store.entry import CORE_EVENT_TYPES
-from agent_otel._store.filters import Where
+from agent_otel._store.filters import Active, Where
+from agent_otel._store.groupings import PERIODS, Grouping
+from agent_otel._store.query import Query
 from agent_otel._store.records import AgentStats, CostGroup, CostSummary, ErrorGroup, ToolStats
-from agent_otel._store.schema import DAY_US, ENTRIES
+from agent_otel._store.tables import ENTRIES
 
-_PERIODS = ("day", "week", "month")
-COST_GROUPINGS = ("model", "team", "project", "agent", "session", *_PERIODS)
-_GROUPING_COLUMNS = {"session": "session_id", **dict.fromkeys(_PERIODS, "usage_day")}  # where the names differ
+_COST = Total._fields.index("cost")
 
 
-def cost_summary(connection: Connection, costs: CostCalculator, where: Where, group_by: Sequence[str]) -> CostSummary:
-    columns = [_GROUPING_COLUMNS.get(name, name) for name in group_by]
-    whole = Total()
-    merged = defaultdict[tuple[Any, ...], Total](Total)
-    for key, total in costs.totals_by(connection, where, columns).items():
-        whole.add(total)
-        named = zip(group_by, key, strict=True)
-        merged[tuple(_period(name, value) if name in _PERIODS else value for name, value in named)].add(total)
-    is_over_time = bool(group_by) and group_by[0] in _PERIODS
-    ordered = sorted(merged.items(), key=lambda item: (item[0][0] if is_over_time else "", -item[1].cost, str(item[0])))
-    groups = (
-        CostGroup(key=dict(zip(group_by, key, strict=True)), requests=it.requests, **it.as_fields())
-        for key, it in ordered
-    )
+def cost_summary(query: Query, active: Active, group_by: Sequence[Grouping]) -> CostSummary:
+    rows = query.costs.totals_by(query.database, query.connection, active, [it.column for it in group_by])
+    names = [grouping.name for grouping in group_by]
+    length = len(names)
+    if any(grouping.convert for grouping in group_by):
+        rows = merged((*_keys(group_by, row), *row[length:]) for row in rows)
+    rows.sort(key=operator.itemgetter(length + _COST), reverse=True)
+    if names and names[0] in PERIODS:
+        rows.sort(key=operator.itemgetter(0))
+    groups = [_cost_group(dict(zip(names, row, strict=False)), row[length], row) for row in rows]
+    whole = sum_of(rows)
     return CostSummary(requests=whole.requests, groups=tuple(groups), **whole.as_fields())
 
 
-def _period(name: str, day: int) -> str:
-    date = from_micros(day * DAY_US).date()
-    if name == "month":
-        return f"{date:%Y-%m}"
-    if name == "week":
-        date -= timedelta(days=date.weekday())
-    return str(date)
+def _keys(group_by: Sequence[Grouping], row: Sums) -> list[Any]:
+    return [it.convert(value) if it.convert else value for it, value in zip(group_by, row, strict=False)]
+
+
+def _cost_group(key: dict[str, Any], requests: int, sums: Sums) -> CostGroup:
+    """Made as `pickle` would make it. A frozen record's constructor takes a sixth of a summary by session."""
+    fields = spend_fields(sums)
+    fields["key"] = key
+    fields["requests"] = requests
+    group = object.__new__(CostGroup)
+    object.__setattr__(group, "__dict__", fields)
+    return group
+
+
+def percentile(ordered: Sequence[float], percent: int) -> float | None:
+    """Exact, by nearest rank."""
+    return ordered[math.ceil(len(ordered) * percent / 100) - 1] if ordered else None
 
 
 def tool_stats(connection: Connection, where: Where) -> list[ToolStats]:
@@ -75,9 +83,14 @@ def _ratio(part: float, whole: float) -> float | None:
 
 
 def agent_stats(connection: Connection, where: Where) -> list[AgentStats]:
-    where = where.among("type", CORE_EVENT_TYPES)
+    others = where.among("type", (entry_type for entry_type in CORE_EVENT_TYPES if entry_type != "error"))
     rows = connection.rows(
-        f"SELECT agent, type, COUNT(*), AVG(duration_ms) FROM {ENTRIES} WHERE {where.sql} GROUP BY type, agent",
+        f"SELECT agent, type, COUNT(*), AVG(duration_ms) FROM {ENTRIES} WHERE {others.sql} GROUP BY type, agent",
+        others.values,
+    )
+    rows += connection.rows(
+        f"""SELECT agent, 'error', COUNT(*), NULL FROM {ENTRIES}
+        WHERE error_pattern IS NOT NULL AND {where.sql} GROUP BY 1""",
         where.values,
     )
     counts: defaultdict[str | None, Counter[str]] = defaultdict(Counter)
@@ -107,19 +120,28 @@ def error_groups(connection: Connection, where: Where, limit: int) -> list[Error
         WHERE error_pattern IS NOT NULL AND {where.sql} GROUP BY 1, 2, 3 ORDER BY 4 DESC, 5 DESC LIMIT ?""",
         (*where.values, limit),
     )
-    latest = f"SELECT id, error_pattern, error_type, agent FROM {ENTRIES} WHERE start_us = ? AND {where.sql}"
-    return [
-        ErrorGroup(
+    if not rows:
+        return []
+    latest = {
+        row[:4]: row[4:]
+        for row in connection.rows(
+            f"""SELECT error_pattern, error_type, agent, start_us, id, error_message, trace_id FROM {ENTRIES}
+            WHERE start_us {connection.any_of} AND error_pattern || '' IS NOT NULL AND {where.sql}""",
+            (connection.listed({row[4] for row in rows}), *where.values),
+        )
+    }
+    groups = []
+    for pattern, error_type, agent, count, last_us in rows:
+        event_id, sample, trace_id = latest[pattern, error_type, agent, last_us]
+        group = ErrorGroup(
             message=pattern,
             error_type=error_type,
             agent=agent,
             count=count,
             last_seen=from_micros(last_us),
-            last_event_id=next(
-                key
-                for key, *group in connection.rows(latest, (last_us, *where.values))
-                if group == [pattern, error_type, agent]
-            ),
+            last_event_id=event_id,
+            sample=sample,
+            last_trace_id=trace_id,
         )
-        for pattern, error_type, agent, count, last_us in rows
-    ]
+        groups.append(group)
+    return groups

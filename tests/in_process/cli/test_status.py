@@ -126,3 +126,12 @@ def test_known_mistakes(signal, settings, mistake):
     # Not through the command, which would call these hosts.
     found = list(known_mistakes(destinations(signal, Settings(**settings), pytest.fail).otlp))
     assert [mistake in line for line in found] == ([True] if mistake else [])
+
+
+def test_it_says_what_keeps_messages_from_being_kept(in_process):
+    obstacles = {"OTEL_AGENT_STORE": "none", "OTEL_INSTRUMENTATION_GENAI_CAPTURE_MESSAGE_CONTENT": "NO_CONTENT"}
+    shown = " ".join(status(in_process, OTEL_AGENT_CAPTURE="all", **obstacles).stdout.split())
+    assert "there is no store to keep them" in shown
+    assert "CAPTURE_MESSAGE_CONTENT keeps its library from capturing them" in shown
+    assert "names messages" not in status(in_process, **obstacles).stdout
+    assert "no store to keep" not in status(in_process, OTEL_AGENT_CAPTURE="all").stdout

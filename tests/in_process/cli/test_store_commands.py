@@ -16,7 +16,7 @@ from agent_otel.store import StoreError, open_store, trace_query, trace_session_
 
 from support.processes import ROOT
 
-LISTS = ["sessions", "show", "events", "stats", "tools", "slow", "errors", "cost", "export"]
+LISTS = ["runs", "sessions", "show", "events", "stats", "tools", "slow", "errors", "cost", "export"]
 
 
 @pytest.fixture
@@ -44,7 +44,7 @@ def test_stats_as_json(cli):
         cli("stats", "--format", "json", "--agent", "back", "--label", "plan=pro", "--since", "2026-03-08").stdout
     )
     assert stats.pop("avg_tool_duration_ms") > 0
-    counts = {"total_events": 4, "tool_calls": 1, "llm_calls": 0, "decisions": 1, "delegations": 0, "errors": 2}
+    counts = {"total_events": 3, "tool_calls": 1, "llm_calls": 0, "decisions": 1, "delegations": 0, "errors": 1}
     assert stats == {"agent": "back", "avg_llm_duration_ms": None, **counts}
 
 

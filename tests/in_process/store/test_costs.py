@@ -47,6 +47,13 @@ def test_sums_equal_the_lists_price_of_each_call(location):
         assert {it.key["model"]: it.cost_usd for it in store.get_cost_summary().groups} == pytest.approx(expected)
         for parts in (store.find_slow_ops(limit=200), store.list_sessions(limit=200), timeline(store, "hour")):
             assert sum(part.cost_usd for part in parts) == pytest.approx(sum(expected.values()))
+        calls = store.find_slow_ops(limit=200)
+        for _ in range(15):  # times within the periods that are summed
+            since, until = sorted(rng.choice(calls).started_at for _ in range(2))
+            within = sum(call.cost_usd for call in calls if since <= call.started_at < until)
+            assert store.get_cost_summary((), since=since, until=until).cost_usd == pytest.approx(within)
+        dearest = sorted(calls, key=lambda call: -call.cost_usd)[:10]
+        assert [it.trace_id for it in store.list_runs(sort="cost", limit=10)] == [it.trace_id for it in dearest]
         assert "hunter2" not in str(store._database.rows("SELECT * FROM agent_otel_entries"))
 
 
@@ -71,3 +78,19 @@ def test_a_charge_beats_the_list_and_the_list_an_estimate(written):
     expected = {"charged": 7, "listed": 0.15, "no counts": 7, "no price": 7, "estimate of 0": None, "local": None}
     assert {it.id: it.cost_usd for it in store.list_sessions()} == pytest.approx(expected)
     assert {it.session_id: it.cost_usd for it in store.find_slow_ops()} == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("above", [1500, 40_000])
+def test_each_call_of_a_run_is_priced_in_its_own_tier(written, tmp_path, monkeypatch, above):
+    prices = tmp_path / "prices.yaml"
+    prices.write_text(f"models: {{house: {{input: 1, output: 1, tiers: [{{above: {above}, input: 3}}]}}}}")
+    monkeypatch.setenv("OTEL_AGENT_PRICES", str(prices))
+    store = written(f"""
+        import agent_otel as ao
+        with ao.agent("a"):
+            for tokens in ({above} - 1, {above}, {above} + 1):
+                with ao.model("house") as call:
+                    call.usage(input=tokens)
+    """)
+    costs = (store.get_cost_summary().cost_usd, store.compare("agent")[0].p50_cost_usd, store.list_runs()[0].cost_usd)
+    assert costs == pytest.approx([(5 * above + 2) / 1e6] * 3)

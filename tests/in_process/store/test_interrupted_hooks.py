@@ -85,7 +85,7 @@ def test_nothing_is_lost_counted_twice_or_left_running(in_process, location, com
     assert json.loads(result.stdout) == [RUNS * 1_000_000, pytest.approx(RUNS * 0.15), 0]
     with open_store(location) as store:
         (session,) = store.list_sessions()
-        assert (session.status, session.llm_calls, session.tool_calls, session.errors) == ("ok", RUNS, RUNS, 3 * RUNS)
+        assert (session.status, session.llm_calls, session.tool_calls, session.errors) == ("ok", RUNS, RUNS, RUNS)
         assert {operation.status for operation in store.get_session_detail(session.id).operations} == {"ok", "error"}
         assert store.events(status="running") == []
         assert [error.count for error in store.find_errors()] == [RUNS]

@@ -13,6 +13,7 @@ from agent_otel._control.registry import registry_of
 from agent_otel._db.database import Schema, marks
 from agent_otel._db.locations import database_at
 from agent_otel._store import reader
+from agent_otel._store.browsing import choices
 from agent_otel._store.schema import SCHEMA
 from agent_otel._store.timeline import timeline
 from agent_otel.store import StoreError, open_store
@@ -20,6 +21,7 @@ from agent_otel.store import StoreError, open_store
 from support.postgres import sql
 from support.processes import ROOT
 
+NEWEST = len(SCHEMA.migrations)
 PRICES = "models: {house-model: {input: 1, output: 1, tiers: [{above: 200000, input: 3}]}}"
 
 
@@ -50,6 +52,10 @@ def answers(store):
     sessions = store.list_sessions()
     details = [store.get_session_detail(session.id) for session in sessions]
     costs = [store.get_cost_summary(by) for by in ("model", "day", "agent,session")]
+    runs = [list(store.export_runs(sort="cost")), store.list_runs(team="blue", has_errors=True), store.compare("team")]
+    found = [store.search(text) for text in ("SHARD order", "where is it", "first")]
+    assert all(runs + found)
+    details += [runs, found, store.explain(runs[1][0].trace_id), store.find_errors(), choices(store)]
     return sessions, details, costs, timeline(store, "hour"), store.events(), registry_of(store).agents()
 
 
@@ -61,7 +67,19 @@ def test_a_reader_changes_nothing_and_gets_the_same_answers_after_a_migration(ol
             1,
         )
         open_store(location).close()
-        assert (answers(store), format_of(location)) == (before, 2)
+        assert (answers(store), format_of(location)) == (before, NEWEST)
+
+
+def test_a_migration_keeps_status_codes_apart(old_writer, location):
+    with old_writer.writing() as connection:
+        errors = connection.rows("SELECT id FROM agent_otel_entries WHERE error_pattern IS NOT NULL")
+        for code, (key,) in zip((401, 429, 429), errors, strict=True):
+            connection.run(
+                "UPDATE agent_otel_entries SET error_pattern = 'HTTP <n>', error_message = ?, agent = 'a' WHERE id = ?",
+                (f"HTTP {code}", key),
+            )
+    with open_store(location) as store:
+        assert [(it.message, it.count) for it in store.find_errors()] == [("HTTP 429", 2), ("HTTP 401", 1)]
 
 
 def test_new_rows_join_the_old_ones(old_writer, written):
@@ -72,7 +90,7 @@ def test_new_rows_join_the_old_ones(old_writer, written):
 
 def test_an_old_writer_is_told_to_upgrade_and_writes_no_more(old_writer, location):
     open_store(location).close()
-    with pytest.raises(StoreError, match=r"format 2.*upgrade"), old_writer.writing() as connection:
+    with pytest.raises(StoreError, match=rf"format {NEWEST}.*upgrade"), old_writer.writing() as connection:
         connection.run("DELETE FROM agent_otel_entries")
     assert sql(location, "SELECT COUNT(*) FROM agent_otel_entries") != [(0,)]
 
@@ -83,13 +101,12 @@ def test_several_writers_migrate_at_once(old_writer, location):
             return len(store.list_sessions())
 
     with ThreadPoolExecutor(4) as pool:
-        assert (list(pool.map(sessions, range(4))), format_of(location)) == ([3] * 4, 2)
+        assert (list(pool.map(sessions, range(4))), format_of(location)) == ([3] * 4, NEWEST)
 
 
 def test_a_migration_that_stops_midway_leaves_format_1(old_writer, location, monkeypatch):
-    first, second = SCHEMA.migrations[:2]
     with monkeypatch.context() as patch:
-        patch.setattr(reader, "SCHEMA", Schema("store", (first, (*second[:-1], "SELECT no_such_function()"))))
+        patch.setattr(reader, "SCHEMA", Schema("store", (*SCHEMA.migrations, ["SELECT no_such_function()"])))
         with pytest.raises(StoreError):
             open_store(location)
     assert format_of(location) == 1
@@ -101,4 +118,4 @@ def test_a_migration_keeps_a_file_out_of_wal_mode(tmp_path):
     path = shutil.copy(ROOT / "tests" / "fixtures" / "store-format-1.db", tmp_path)
     sql(path, "PRAGMA journal_mode = DELETE")
     open_store(path).close()
-    assert (format_of(path), sql(path, "PRAGMA journal_mode")) == (2, [("delete",)])
+    assert (format_of(path), sql(path, "PRAGMA journal_mode")) == (NEWEST, [("delete",)])

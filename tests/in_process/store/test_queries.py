@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from agent_otel._store.reader import choices
+from agent_otel._store.browsing import choices
 from agent_otel._store.timeline import timeline
 from agent_otel.store import StoreError, open_store
 
@@ -29,7 +29,7 @@ def write_story(folder, location):
     return location
 
 
-@pytest.fixture(scope="module", params=["new", "store-format-1.db", "store-format-2.db"])
+@pytest.fixture(scope="module", params=["new", "store-format-1.db", "store-format-2.db", "store-format-3.db"])
 def story_location(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("story")
     if request.param != "new":  # written by a release; every later one must open it whole
@@ -98,8 +98,8 @@ def test_filters(story, filters, sessions, tool_calls):
 
 def test_statistics(story):
     front, back, _ = story.aggregate_stats()
-    assert dataclasses.astuple(front)[:7] == ("front", 12, 3, 3, 1, 1, 4)
-    assert (dataclasses.astuple(back)[:7], back.avg_llm_duration_ms) == (("back", 4, 1, 0, 1, 0, 2), None)
+    assert dataclasses.astuple(front)[:7] == ("front", 10, 3, 3, 1, 1, 2)
+    assert (dataclasses.astuple(back)[:7], back.avg_llm_duration_ms) == (("back", 3, 1, 0, 1, 0, 1), None)
     fetch = story.get_tool_stats()[0]
     assert (fetch.tool, fetch.calls, fetch.errors, fetch.success_rate) == ("fetch", 4, 3, 0.25)
     slowest = next(it for it in story.find_slow_ops(type="tool_call") if it.name == "fetch")
@@ -263,10 +263,10 @@ def test_the_timeline_has_exact_percentiles_and_the_summarys_spend(written):
             for it in timeline(store, by)
         ]
 
-    assert figures("day") == [("07 00", 40, 0, 0, 20, 38, 0), ("08 00", 1, 1, 1, 7, 7, 12)]
+    assert figures("day") == [("07 00", 40, 0, 0, 20, 38, 0), ("08 00", 13, 1, 1, 1, 7, 12)]
     assert figures("hour") == [
-        *(("07 23", 40, 0, 0, 20, 38, 0), ("08 00", 1, 1, 1, 7, 7, 3)),
-        *(("08 02", 0, 0, 0, None, None, 6), ("08 20", 0, 0, 0, None, None, 3)),
+        *(("07 23", 40, 0, 0, 20, 38, 0), ("08 00", 4, 1, 1, 1, 7, 3)),
+        *(("08 02", 6, 0, 0, 1, 1, 6), ("08 20", 3, 0, 0, 1, 1, 3)),
     ]
     operations = store.get_session_detail("s").operations
     for bucket in timeline(store, "hour"):
@@ -282,7 +282,7 @@ def test_the_timeline_takes_the_filters(story):
 
 def test_choices_for_filter_menus(story):
     found = (("blue", "red"), ("shop",), ("fast",), ("gpt-4o-mini", "house-model"), ("back", "front"), ("plan=pro",))
-    assert (dataclasses.astuple(choices(story)), choices(story, limit=1).teams) == (found, ("blue",))
+    assert (dataclasses.astuple(choices(story))[:6], choices(story, limit=1).teams) == (found, ("blue",))
 
 
 def test_usage_that_comes_after_a_call_was_abandoned_counts_once(written, monkeypatch):

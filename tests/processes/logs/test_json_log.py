@@ -184,10 +184,10 @@ def test_a_refused_request_from_its_counter_to_its_line_its_trace_and_its_record
     assert {span.trace_id for span in receiver.spans if "check_policy" in span.name} >= {line["trace_id"]}
     (root,) = (span for span in receiver.spans if span.trace_id == line["trace_id"] and not span.parent_id)
     (run,) = audit.show(line["correlation_id"], chain)
-    assert root.attributes["agent_otel.audit.id"] == lines[-1]["audit_id"] == run.id
+    assert root.attributes["agent_otel.audit.id"] == line["audit_id"] == run.id
     assert root.attributes["correlation_id"] == run.correlation_id == run.trace_id
     assert (run.entries[-1]["type"], run.entries[-1]["name"]) == ("refusal", labels["reason"])
-    assert (len(receiver.spans) < len(lines) / 2, audit.verify(chain).records) == (True, 3)
+    assert (len(receiver.spans) < len(lines) / 2, audit.verify(chain).records) == (True, 4)  # with feedback
 
 
 def test_lines_carry_the_audit_head_once_there_is_one(programs):

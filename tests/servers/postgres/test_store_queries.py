@@ -4,10 +4,13 @@ import pytest
 
 from in_process.pricing.test_unmetered import *
 from in_process.store.test_costs import *
+from in_process.store.test_erasure import *
 from in_process.store.test_migration import *
 from in_process.store.test_queries import *
 from in_process.store.test_queries import write_story
+from in_process.store.test_runs import *
 from in_process.store.test_sessions import *
+from in_process.store.test_stored_messages import *
 from volume.test_store_totals import *
 
 

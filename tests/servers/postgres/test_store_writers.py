@@ -1,6 +1,20 @@
 """Writing to a store in PostgreSQL."""
 
+from unittest import mock
+
+from agent_otel._config import settings
+from agent_otel._db import postgres as backend
+from agent_otel._db.locations import database_at
+from agent_otel._store.browsing import prune
+from agent_otel._store.schema import SCHEMA
+from agent_otel._store.writer import StoreWriter
+from agent_otel.store import open_store
+
+from in_process.store.test_write_order import *
+from in_process.store.test_write_order import parts_of
 from in_process.store.test_writing import *
+from processes.store.test_migrating import *
+from processes.store.test_services import *
 from processes.store.test_writers import *
 from support.console import CONSOLE, ask, finish
 from support.postgres import PASSWORD
@@ -18,3 +32,26 @@ def test_rows_wait_for_postgresql_to_come_back(programs, postgres):
             postgres.start()
         lines = finish(process)
     assert (calls_in(location), len(lines), PASSWORD in str(lines)) == (10, 2, False)
+
+
+def test_every_change_takes_its_locks_in_one_order(location):
+    """So that no two processes deadlock: not those that write one run, nor one that erases meanwhile."""
+    taken = {}
+    rows = backend._Connection.rows
+
+    def noting_locks(connection, sql, parameters=()):
+        if "pg_advisory_xact_lock" in sql and "unnest" in sql:
+            taken.setdefault(connection, []).extend(parameters[0])
+        return rows(connection, sql, parameters)
+
+    chosen = settings.load()
+    writer = StoreWriter(database_at(location, SCHEMA, chosen), chosen, None)
+    with mock.patch.object(backend._Connection, "rows", noting_locks), open_store(location) as store:
+        for trace in range(1, 9):
+            for items in parts_of(trace)[:: 1 if trace % 2 else -1]:
+                writer.send(items)
+        store.rewind_session("s1", "now")
+        assert (store.erase(session="s2").entries, prune(store, "2100-01-01")) == (2, 7)
+    writer.close()
+    assert len(taken) == 19
+    assert all(numbers == sorted(numbers) for numbers in taken.values())

@@ -1,0 +1,131 @@
+"""One read transaction, with the ids that a caller gave resolved and the filters turned into conditions."""
+
+import re
+from dataclasses import dataclass
+
+from agent_otel._db.database import Connection, Database
+from agent_otel._model.values import encodable
+from agent_otel._store import entries
+from agent_otel._store.costs import CostCalculator
+from agent_otel._store.error_patterns import pattern_of
+from agent_otel._store.filters import Active, Filters, Where, checked_filters, where_on_entries, where_on_runs
+from agent_otel._store.rows import RowBuilder
+from agent_otel._store.tables import ENTRIES, RUNS, SESSIONS
+
+MAX_LIMIT = 10**9
+_HEX = re.compile("[0-9a-f]{1,32}")
+_NAMES = {"team", "project", "profile", "service", "release", "agent", "model", "tool", "error_type"}
+_TRACE_ID_LENGTH = 32
+_ENTRY_ID_LENGTH = 16
+
+
+def checked_limit(limit: int) -> int:
+    if not 0 <= limit <= MAX_LIMIT:
+        raise ValueError(f"limit={limit} is not valid: expected 0 to {MAX_LIMIT}")
+    return limit
+
+
+@dataclass(frozen=True)
+class Query:
+    """What every query needs."""
+
+    database: Database
+    connection: Connection
+    costs: CostCalculator
+    row_builder: RowBuilder
+
+    @property
+    def row_key(self) -> str:
+        return "ctid" if self.database.is_postgres else "rowid"
+
+    def select(self, where: Where, order: str, limit: int) -> list[entries.Row]:
+        return entries.select(self.database, self.connection, where, order, limit)
+
+    def top(self, where: Where, column: str, limit: int) -> list[entries.Row]:
+        """The entries with the highest values in `column`. An index finds their keys first, so only they are read."""
+        key = self.row_key
+        top = f"{key} IN (SELECT {key} FROM {ENTRIES} WHERE {where.sql} ORDER BY {column} DESC LIMIT ?)"
+        return self.select(Where(top, (*where.values, checked_limit(limit))), f"{column} DESC, id", limit)
+
+    def sessions_starting(self, given_id: str) -> list[str]:
+        # A long or secret id is not stored as the application gave it.
+        for whole_id in (self.row_builder.stored_id(given_id), encodable(given_id)):
+            if self.connection.rows(f"SELECT 1 FROM {SESSIONS} WHERE id = ?", (whole_id,)):
+                return [whole_id]
+        if not (prefix := encodable(given_id)):
+            return []
+        sql = f"SELECT id FROM {SESSIONS} WHERE substr(id, 1, ?) = ? LIMIT 4"
+        return [session_id for (session_id,) in self.connection.rows(sql, (len(prefix), prefix))]
+
+    def traces_starting(self, given_id: str) -> list[str]:
+        prefix = given_id.strip().lower()
+        if not _HEX.fullmatch(prefix):
+            return []
+        bounds = (prefix.ljust(_TRACE_ID_LENGTH, "0"), prefix.ljust(_TRACE_ID_LENGTH, "f"))
+        sql = f"SELECT trace_id FROM {RUNS} WHERE trace_id BETWEEN ? AND ? LIMIT 4"
+        return [trace_id for (trace_id,) in self.connection.rows(sql, bounds)]
+
+    def entries_starting(self, given_id: str, trace_id: str | None = None) -> list[tuple[int, str]]:
+        """The keys of a few entries: each one's start and id. Without a trace, it reads a whole index."""
+        prefix = given_id.strip().lower()
+        if not _HEX.fullmatch(prefix) or len(prefix) > _ENTRY_ID_LENGTH:
+            return []
+        bounds = (prefix.ljust(_ENTRY_ID_LENGTH, "0"), prefix.ljust(_ENTRY_ID_LENGTH, "f"))
+        where = Where("id BETWEEN ? AND ?", bounds)
+        if trace_id is not None:
+            where = where.also("trace_id = ?", self.trace_id(trace_id))
+        return self.connection.rows(f"SELECT start_us, id FROM {ENTRIES} WHERE {where.sql} LIMIT 100", where.values)
+
+    def entry(self, given_id: str, what: str, trace_id: str | None = None) -> entries.Row:
+        """The latest with that id."""
+        keys = self.entries_starting(given_id, trace_id)
+        entries.only_one(sorted({entry_id for _, entry_id in keys})[:4], given_id, what)
+        return self.select(Where("start_us = ? AND id = ?", max(keys)), "id", 1)[0]
+
+    def session_id(self, given_id: str) -> str:
+        return entries.only_one(self.sessions_starting(given_id), given_id, "session")
+
+    def trace_id(self, given_id: str) -> str:
+        return entries.only_one(self.traces_starting(given_id), given_id, "run with the trace id")
+
+    def active(self, filters: Filters) -> Active:
+        """The filters that are set, with values as they are stored."""
+        active = checked_filters(filters)
+        if "session" in active:
+            active["session"] = self.session_id(active["session"])
+        if "trace_id" in active:
+            given_id = active["trace_id"].strip().lower()
+            is_whole = len(given_id) == _TRACE_ID_LENGTH and _HEX.fullmatch(given_id)
+            active["trace_id"] = given_id if is_whole else self.trace_id(given_id)
+        if "user" in active:
+            active["user"] = self.row_builder.stored_id(active["user"])
+        for name in active.keys() & _NAMES:
+            active[name] = self.row_builder.cut_name(active[name])
+        if "label" in active:
+            cut = self.row_builder.cut_name
+            active["label"] = {cut(key): cut(value) for key, value in active["label"].items()}
+        if "error" in active:
+            active["error"] = {active["error"], self.row_builder.name(pattern_of(active["error"]))}
+        return active
+
+    def on_entries(self, active: Active) -> Where:
+        """The visible entries that match."""
+        shown = entries.VISIBLE
+        if "session" in active:
+            shown = entries.history_of(self.connection, active["session"])
+        if "trace_id" in active:
+            shown = shown.also("trace_id = ?", active["trace_id"])
+        if active.get("status") == "running":
+            shown = shown.also("status IS NULL AND session_id >= ''")
+        if shown is entries.VISIBLE:
+            return where_on_entries(self.database, active, shown)
+        # A subquery, or the planner may prefer another index to the one that finds these few.
+        rows = Where().within(self.row_key, f"{self.row_key} FROM {ENTRIES}", shown)
+        return where_on_entries(self.database, active, rows)
+
+    def on_runs(self, active: Active) -> Where:
+        where = where_on_runs(self.database, active)
+        if "session" in active:
+            history = entries.history_of(self.connection, active["session"])
+            where = where.within("trace_id", f"trace_id FROM {ENTRIES}", history)
+        return where
