@@ -1,42 +1,38 @@
-"""Starts the dashboard's Streamlit server, on loopback only."""
+"""Starts the dashboard's server, on loopback only."""
 
 import contextlib
 import os
-import runpy
 import socket
-import sys
-from importlib import import_module
-from pathlib import Path
 
+import uvicorn
+
+from agent_otel._dashboard.app import application
+from agent_otel._dashboard.page import compile_templates
+from agent_otel._dashboard.stores import Stores
 from agent_otel._pricing import bundled
 from agent_otel._readers.store_access import EmptyError
-from agent_otel.store import open_store
 
 _ADDRESS = "127.0.0.1"
-# As flags, which win over the user's own Streamlit settings.
-_OPTIONS = {
-    "server.address": _ADDRESS,
-    "server.headless": "true",
-    "server.fileWatcherType": "none",
-    "browser.gatherUsageStats": "false",
-    "browser.serverAddress": _ADDRESS,
-    "client.toolbarMode": "minimal",
-    "client.showErrorDetails": "type",
-    "runner.magicEnabled": "false",
-}
 
 
 def serve(location: str | None, port: int) -> None:
-    with contextlib.suppress(EmptyError):  # a page says how to fill it
-        open_store(location, read_only=True).close()
+    with contextlib.closing(Stores(location)) as stores:
+        with contextlib.suppress(EmptyError):  # a page says how to fill it
+            stores.menus()
+        bundled.wait(None)  # these two would hold up the first page
+        compile_templates()
+        config = uvicorn.Config(
+            application(stores), lifespan="off", ws="none", proxy_headers=False, log_level="warning", workers=1
+        )
+        with _listening(port) as listener, contextlib.suppress(KeyboardInterrupt):
+            print(f"The dashboard is at http://{_ADDRESS}:{port}. Ctrl+C stops it.", flush=True)
+            uvicorn.Server(config).run([listener])
+
+
+def _listening(port: int) -> socket.socket:
     try:
-        socket.create_server((_ADDRESS, port)).close()
+        listener = socket.create_server((_ADDRESS, port))
     except OSError as error:
         raise ValueError(f"cannot listen on port {port} ({os.strerror(error.errno or 0)}): see --port") from None
-    if location is not None:
-        os.environ["OTEL_AGENT_STORE"] = location
-    bundled.wait(None)  # these two would hold up the first page
-    import_module("pandas")
-    flags = [f"--{name}={value}" for name, value in (_OPTIONS | {"server.port": port}).items()]
-    sys.argv = ["streamlit", "run", str(Path(__file__).with_name("app.py")), *flags]
-    runpy.run_module("streamlit", run_name="__main__")
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or each answer's body waits for an acknowledgement
+    return listener
