@@ -16,13 +16,14 @@ from agent_otel._store.processes import process_id
 from agent_otel._store.rows import COLUMNS, COMMON_COLUMNS, INHERITED_COLUMNS, RowBuilder, RowValues, value_in
 from agent_otel._store.session_rows import SessionWriter, pass_fields_down
 from agent_otel._store.tables import ENTRIES, EVENTS_CHANNEL, RUNS, SESSIONS
+from agent_otel._store.traces import Traces, number_all
 
 _LONG_RUN = 1000  # operations. Past that, a run's row is worked out again only when a root starts or ends
-_KEPT_IF_NULL = ("cause_id", "input", "output", "trace_id")
+_KEPT_IF_NULL = ("cause_id", "input", "output", "trace_id", "trace_number")
 _FIXED = ("id", "type", "session_id", "start_us")
 _ID, _TYPE, _KIND, _STATUS = map(COLUMNS.index, ("id", "type", "kind", "status"))
 _SESSION_ID, _TRACE_ID, _PARENT_ID = map(COLUMNS.index, ("session_id", "trace_id", "parent_id"))
-_START, _USAGE_DAY = map(COLUMNS.index, ("start_us", "usage_day"))
+_TRACE_NUMBER, _START, _USAGE_DAY = map(COLUMNS.index, ("trace_number", "start_us", "usage_day"))
 _INPUT, _OUTPUT = map(COLUMNS.index, ("input", "output"))
 _text_source = operator.itemgetter(*map(COLUMNS.index, texts.SOURCE_COLUMNS))
 _PADDING = [None] * (len(COLUMNS) - len(COMMON_COLUMNS))
@@ -63,13 +64,16 @@ class Batch:
         process = process_id()
         self._rows = [row_builder.row(entry, process) for entry in entries]
         self.row_count = len(self._rows)
-        self._texts = list(filter(None, map(_text_of, self._rows)))
+        self._words = [(row, words) for row in self._rows if (words := _words_of(row)) is not None]
         self._session_ids = {row[_SESSION_ID] for row in self._rows} - {""}
-        self._trace_ids = {row[_TRACE_ID] for row in self._rows} - {None}
+        self._trace_ids = dict.fromkeys(row[_TRACE_ID] for row in self._rows if row[_TRACE_ID] is not None)
 
     def write(self, connection: Connection) -> None:
         connection.lock_traces(self._trace_ids)
-        due = self._due_traces(connection)
+        traces = number_all(connection, self._trace_ids)
+        for row in self._rows:
+            row[_TRACE_NUMBER] = traces.get(row[_TRACE_ID])
+        due = self._due_traces(connection, traces)
         if connection.is_postgres:
             connection.lock_sessions(self._sessions_touched(connection, due))
         if self._rows:
@@ -79,9 +83,12 @@ class Batch:
             history.hide_late_rows(connection, self._session_ids, min(row[_START] for row in self._rows))
         else:
             gained = []
-        changed = _move_sessions(connection, self._moves) | set(pass_fields_down(connection, gained))
+        changed = _move_sessions(connection, self._moves) | pass_fields_down(connection, gained)
         self._summarize(connection, due, changed)
-        texts.write(connection, [*self._texts, *message_rows.write(connection, self._transcripts)])
+        if traces:
+            joins.place_strays(connection, traces)
+        own_texts = [(row[_START], row[_ID], texts.NO_MESSAGE, row[_TRACE_NUMBER], words) for row, words in self._words]
+        texts.write(connection, [*own_texts, *message_rows.write(connection, self._transcripts)])
 
     def notify_listeners(self, connection: Connection) -> None:
         """Send a PostgreSQL notification for each row.
@@ -91,36 +98,36 @@ class Batch:
         payloads = [to_json({"id": row[_ID], "type": row[_TYPE], "status": row[_STATUS]}) for row in self._rows]
         connection.rows("SELECT pg_notify(?, it) FROM unnest(CAST(? AS TEXT[])) it", (EVENTS_CHANNEL, payloads))
 
-    def _sessions_touched(self, connection: Connection, due: set[str]) -> list[str]:
+    def _sessions_touched(self, connection: Connection, due: Traces) -> list[str]:
         """Also those of the runs' other parts, which this batch may join."""
-        sql = f"SELECT DISTINCT session_id FROM {ENTRIES} WHERE trace_id {connection.any_of}"
-        stored = connection.rows(sql, (connection.listed(due),))
+        sql = f"SELECT DISTINCT session_id FROM {ENTRIES} WHERE trace_number {connection.any_of}"
+        stored = connection.rows(sql, (connection.listed(due.values()),))
         return [*self._session_ids, *itertools.chain(*self._moves, *stored)]
 
-    def _summarize(self, connection: Connection, due: set[str], changed: set[str]) -> None:
+    def _summarize(self, connection: Connection, due: Traces, changed: Traces) -> None:
         """`changed` are the traces whose earlier entries have changed too."""
         calls = [row for row in self._rows if value_in(row, _USAGE_DAY) is not None]
         if calls:
-            summaries.refresh_usage(connection, {row[_TRACE_ID] for row in calls}, min(row[_START] for row in calls))
+            traces = {row[_TRACE_ID]: row[_TRACE_NUMBER] for row in calls}
+            summaries.refresh_usage(connection, traces, min(row[_START] for row in calls))
         if due:
             summaries.refresh_runs(connection, due)
             joined, moves = joins.join_parts(connection, due)
-            changed |= {*joined, *_move_sessions(connection, moves)}
+            changed |= joined | _move_sessions(connection, moves)
         summaries.refresh(connection, changed)
-        if self._trace_ids:
-            joins.place_strays(connection, self._trace_ids)
 
-    def _due_traces(self, connection: Connection) -> set[str]:
+    def _due_traces(self, connection: Connection, traces: Traces) -> Traces:
         """Those whose runs to work out again. Doing so for a long run in each batch would take quadratic time."""
         due = {row[_TRACE_ID] for row in self._rows if row[_KIND] is not None and row[_PARENT_ID] is None}
         others = {row[_TRACE_ID] for row in self._rows if row[_TYPE] not in SCORE_TYPES} - due - {None}
         if others:
-            source = f"{RUNS} WHERE trace_id {connection.any_of} AND operations > {_LONG_RUN}"
-            others -= {key for (key,) in connection.rows_at_once("trace_id", source, (connection.listed(others),))}
-        return due | others
+            source = f"{RUNS} WHERE trace_number {connection.any_of} AND operations > {_LONG_RUN}"
+            numbers = connection.listed(traces[trace_id] for trace_id in others)
+            others -= {key for (key,) in connection.rows_at_once("trace_id", source, (numbers,))}
+        return {trace_id: traces[trace_id] for trace_id in (due | others) - {None}}
 
 
-def _text_of(row: RowValues) -> texts.Text | None:
+def _words_of(row: RowValues) -> str | None:
     if row[_INPUT] is None and row[_OUTPUT] is None and row[_KIND] is not None:
         return None
     return texts.of_entry(texts.Source._make(_text_source(row + _PADDING)))
@@ -135,8 +142,8 @@ def _possible(connection: Connection, moves: Collection[joins.Move]) -> dict[str
     return dict(joins.whole_moves({old_id: new_id for old_id, new_id in [*moves][::-1] if old_id in existing}))
 
 
-def _move_sessions(connection: Connection, moves: Collection[joins.Move]) -> set[str]:
+def _move_sessions(connection: Connection, moves: Collection[joins.Move]) -> Traces:
     """Returns the traces that have changed."""
     if not (new_ids := _possible(connection, moves)):
-        return set()
-    return {*history.move_sessions(connection, new_ids), *pass_fields_down(connection, set(new_ids.values()))}
+        return {}
+    return history.move_sessions(connection, new_ids) | pass_fields_down(connection, set(new_ids.values()))

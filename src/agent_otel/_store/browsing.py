@@ -12,6 +12,7 @@ from agent_otel._store.query import MAX_LIMIT
 from agent_otel._store.reader import TelemetryStore
 from agent_otel._store.records import EventRecord
 from agent_otel._store.tables import ENTRIES, FACETS, LABEL_SETS, RUNS, SESSIONS
+from agent_otel._store.traces import numbers_of
 
 _PAGE = 2000
 
@@ -55,7 +56,8 @@ def extent(store: TelemetryStore) -> tuple[datetime, datetime]:
 def latest_open_operations(store: TelemetryStore, trace_ids: Sequence[str]) -> dict[str, EventRecord]:
     """What each of these runs is doing: the last of its unfinished operations to have begun."""
     with store._query() as query:
-        unfinished = Where("status IS NULL AND kind IS NOT NULL").among("trace_id", trace_ids)
+        numbers = numbers_of(query.connection, trace_ids).values()
+        unfinished = Where("status IS NULL AND kind IS NOT NULL").among("trace_number", numbers)
         return {row.trace_id: entries.event_record(row) for row in query.select(unfinished, "start_us", MAX_LIMIT)}
 
 

@@ -2,9 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from agent_otel._db.database import Connection
 from agent_otel._model.times import from_micros
@@ -18,53 +17,56 @@ from agent_otel._store.statistics import percentile
 from agent_otel._store.summaries import models_in
 from agent_otel._store.tables import ENTRIES, RUNS
 
-_Scores = Mapping[str, list[tuple[str, float]]]  # by trace: each scorer, with its value
+_Scores = Mapping[int, list[tuple[str, float]]]  # by trace: each scorer, with its value
 
 
-class _Runs(NamedTuple):
-    """Some runs that have one key. The lists are text, which is far quicker to fetch than a row for each run."""
+class _Side:
+    """The runs that have one key, by their traces' numbers."""
 
-    total: int
-    failed: int
-    first_us: int
-    ended_ids: str | None
-    open_ids: str | None
-    durations_us: str | None
+    def __init__(self) -> None:
+        self.ended: list[int] = []
+        self.open: list[int] = []
+        self.failed = 0
+        self.starts_us: list[int] = []
+        self.durations_us: list[int] = []
 
 
 def compare(query: Query, where: Where, by: Grouping) -> list[ComparisonGroup]:
     """In the order in which they first appeared. By model, a run counts for each model that it used."""
-    connection = query.connection
-    column = "models" if by.name == "model" else by.column
-    join = "string_agg" if connection.is_postgres else "group_concat"
-    rows = connection.rows(
-        f"""SELECT {column}, COUNT(*), COUNT(CASE WHEN status = 'error' THEN 1 END), MIN(start_us),
-            {join}(CASE WHEN status IS NOT NULL THEN trace_id END, ' '),
-            {join}(CASE WHEN status IS NULL THEN trace_id END, ' '),
-            {join}(CAST({OF_RUNS.duration} AS TEXT), ' ')
-        FROM {RUNS} WHERE {where.sql} GROUP BY 1""",
-        where.values,
-    )
-    sides = defaultdict[str | None, list[_Runs]](list)
-    for value, *runs in rows:
-        for key in _keys_of(value, by):
-            sides[key].append(_Runs(*runs))
-    ended = {key: _items(runs.ended_ids for runs in side) for key, side in sides.items()}
-    costs = query.costs.costs_of(connection, "trace_id", list(chain.from_iterable(ended.values())))
-    scores = _scores_by_trace(connection)
-    groups = (_group(key, side, ended[key], costs, scores) for key, side in sides.items())
+    sides = _sides(query.connection, where, by)
+    ended = [number for side in sides.values() for number in side.ended]
+    costs = query.costs.costs_of(query.connection, "trace_number", ended)
+    scores = _scores_by_trace(query.connection)
+    groups = (_group(key, side, costs, scores) for key, side in sides.items())
     return sorted(groups, key=lambda group: (group.first_seen, group.key or ""))
 
 
-def _items(lists: Iterable[str | None]) -> list[str]:
-    return " ".join(filter(None, lists)).split()
+def _sides(connection: Connection, where: Where, by: Grouping) -> Mapping[str | None, _Side]:
+    """They are grouped here, since the database would first sort them."""
+    sides = defaultdict[str | None, _Side](_Side)
+    by_value: dict[Any, list[_Side]] = {}
+    column = "models" if by.name == "model" else by.column
+    sql = f"SELECT {column}, trace_number, status = 'error', start_us, {OF_RUNS.duration} FROM {RUNS} WHERE {where.sql}"
+    for value, number, has_failed, start_us, duration_us in connection.each_row(sql, where.values):
+        if value not in by_value:
+            by_value[value] = [sides[key] for key in _keys_of(value, by)]
+        for side in by_value[value]:
+            side.starts_us.append(start_us)
+            if has_failed is None:
+                side.open.append(number)
+            else:
+                side.ended.append(number)
+                side.failed += has_failed
+            if duration_us is not None:
+                side.durations_us.append(duration_us)
+    return sides
 
 
 def _scores_by_trace(connection: Connection) -> _Scores:
-    scores = defaultdict[str, list[tuple[str, float]]](list)
-    sql = f"SELECT trace_id, name, score FROM {ENTRIES} WHERE score IS NOT NULL AND hidden_us IS NULL"
-    for trace_id, scorer, value in connection.each_row(sql):
-        scores[trace_id].append((scorer, value))
+    scores = defaultdict[int, list[tuple[str, float]]](list)
+    sql = f"SELECT trace_number, name, score FROM {ENTRIES} WHERE score IS NOT NULL AND hidden_us IS NULL"
+    for number, scorer, value in connection.each_row(sql):
+        scores[number].append((scorer, value))
     return scores
 
 
@@ -74,27 +76,26 @@ def _keys_of(value: Any, by: Grouping) -> Sequence[str | None]:
     return [by.convert(value) if by.convert else value]
 
 
-def _group(key: str | None, side: list[_Runs], ended: list[str], costs: Costs, scores: _Scores) -> ComparisonGroup:
-    failed = sum(runs.failed for runs in side)
-    durations = sorted([int(duration_us) / 1000 for duration_us in _items(runs.durations_us for runs in side)])
-    known = sorted([costs.known.get(trace_id, 0.0) for trace_id in ended if trace_id not in costs.incomplete])
+def _group(key: str | None, side: _Side, costs: Costs, scores: _Scores) -> ComparisonGroup:
+    durations = sorted([duration_us / 1000 for duration_us in side.durations_us])
+    known = sorted([costs.known.get(number, 0.0) for number in side.ended if number not in costs.incomplete])
     by_scorer = defaultdict[str, list[float]](list)
-    for trace_id in filter(scores.__contains__, ended + _items(runs.open_ids for runs in side)):
-        for scorer, value in scores[trace_id]:
+    for number in filter(scores.__contains__, side.ended + side.open):
+        for scorer, value in scores[number]:
             by_scorer[scorer].append(value)
     return ComparisonGroup(
         key=key,
-        runs=sum(runs.total for runs in side),
-        ended_runs=len(ended),
-        failed_runs=failed,
-        error_rate=failed / len(ended) if ended else None,
+        runs=len(side.starts_us),
+        ended_runs=len(side.ended),
+        failed_runs=side.failed,
+        error_rate=side.failed / len(side.ended) if side.ended else None,
         p50_ms=percentile(durations, 50),
         p95_ms=percentile(durations, 95),
         costed_runs=len(known),
         p50_cost_usd=percentile(known, 50),
         p95_cost_usd=percentile(known, 95),
         scores={name: _mean_of(values) for name, values in sorted(by_scorer.items())},
-        first_seen=from_micros(min(runs.first_us for runs in side)),
+        first_seen=from_micros(min(side.starts_us)),
     )
 
 

@@ -18,6 +18,7 @@ from agent_otel._store.summaries import CALLS, LONGEST_SUMMED_PROMPT, PRICE_COLU
 from agent_otel._store.tables import DAY_US, PERIOD_US, PURCHASES, USAGE
 
 Group = tuple[Any, ...]
+Owner = Any  # a trace's number, or a session's id
 _FEW_OWNERS = 10_000  # for more, reading all the sums is quicker than finding theirs
 _DAY = f"start_us / {DAY_US}"
 _PERIOD = f"start_us / {PERIOD_US}"
@@ -100,8 +101,8 @@ class Pricing(NamedTuple):
 class Costs(NamedTuple):
     """By run or session: the cost that is known, and those for which it leaves requests out."""
 
-    known: dict[str, float]
-    incomplete: set[str]
+    known: dict[Owner, float]
+    incomplete: set[Owner]
 
 
 class CostCalculator:
@@ -131,7 +132,7 @@ class CostCalculator:
         They come from the sums. Only where a time falls within a period are that period's calls read one by one.
         """
         where = where_on_calls(database, active)
-        if "session" in active or "trace_id" in active:
+        if "session" in active or "trace_number" in active:
             return self.totals_of_calls(connection, where, columns)
         whole_periods = where
         edges = set()
@@ -151,8 +152,8 @@ class CostCalculator:
             totals += self.totals_of_calls(connection, edge, columns)
         return merged(totals) if edges else totals
 
-    def costs_of(self, connection: Connection, column: str, owners: Collection[str]) -> Costs:
-        """The costs of some runs or sessions, by `trace_id` or `session_id`. It may have those of others too.
+    def costs_of(self, connection: Connection, column: str, owners: Collection[Owner]) -> Costs:
+        """The costs of some runs or sessions, by `trace_number` or `session_id`. It may have those of others too.
 
         They are added up here: the database would look each one up, which takes three times as long.
         """

@@ -18,18 +18,20 @@ from agent_otel._store.tables import (
     TEXTS,
     TRANSCRIPTS,
 )
+from agent_otel._store.traces import forget_empty, traces_where
 
 _SESSIONS_AT_ONCE = 200
 
 
 def delete_entries(connection: Connection, condition: str, values: Collection[object]) -> int:
     """Returns how many. Their messages stay, since those belong to the session."""
-    trace_ids = summaries.traces_where(connection, condition, values)
+    traces = traces_where(connection, condition, values)
     keys = f"SELECT start_us, id FROM {ENTRIES} WHERE {condition}"
     for table in (TEXTS, TRANSCRIPTS):
         connection.run(f"DELETE FROM {table} WHERE (start_us, entry_id) IN ({keys})", tuple(values))
     count = connection.run(f"DELETE FROM {ENTRIES} WHERE {condition}", tuple(values))
-    summaries.refresh(connection, trace_ids)
+    summaries.refresh(connection, traces)
+    forget_empty(connection, traces)
     return count
 
 

@@ -63,7 +63,7 @@ class _Eraser:
         self._sessions = 0
         self._entries = 0
         self._messages = 0
-        self._traces: set[str] = set()
+        self._traces: set[int] = set()
         self._notes: list[str] = []
 
     def result(self, uncleared: list[str]) -> Erasure:
@@ -90,7 +90,7 @@ class _Eraser:
 
     def _erase_sessions(self, session_ids: set[str]) -> None:
         connection = self._connection
-        traces = self._values("trace_id", ENTRIES, self._in("session_id", session_ids))
+        traces = self._values("trace_number", ENTRIES, self._in("session_id", session_ids))
         session_ids = session_ids | self._unnamed_parts(traces, session_ids)
         forks = self._values("session_id", SHARES, self._in("source_id", session_ids)) - session_ids
         unused_forks = forks - self._values("session_id", ENTRIES, self._in("session_id", forks))
@@ -102,22 +102,22 @@ class _Eraser:
         self._sessions += len(session_ids)
         self._traces |= traces
         self._entries += deletion.delete_sessions(connection, session_ids)
-        strays = self._in("trace_id", traces).also("session_id = ''")
+        strays = self._in("trace_number", traces).also("session_id = ''")
         self._entries += deletion.delete_entries(connection, strays.sql, strays.values)
 
-    def _unnamed_parts(self, traces: set[str], session_ids: set[str]) -> set[str]:
+    def _unnamed_parts(self, traces: set[int], session_ids: set[str]) -> set[str]:
         """The sessions with no name that hold the rest of these runs, such as an agent around a `session()` block."""
-        rest = self._in("trace_id", traces).also("kind IS NOT NULL")
-        ids_in_trace = defaultdict[str, set[str]](set)
-        sessions_in_trace = defaultdict[str, set[str]](set)
-        for trace_id, entry_id, session_id in self._rows("trace_id, id, session_id", ENTRIES, rest):
-            ids_in_trace[trace_id].add(entry_id)
-            sessions_in_trace[trace_id].add(session_id)
+        rest = self._in("trace_number", traces).also("kind IS NOT NULL")
+        ids_in_trace = defaultdict[int, set[str]](set)
+        sessions_in_trace = defaultdict[int, set[str]](set)
+        for trace_number, entry_id, session_id in self._rows("trace_number, id, session_id", ENTRIES, rest):
+            ids_in_trace[trace_number].add(entry_id)
+            sessions_in_trace[trace_number].add(session_id)
         unnamed = set()
         left = set()
-        for trace_id, sessions in sessions_in_trace.items():
+        for trace_number, sessions in sessions_in_trace.items():
             others = sessions - session_ids
-            if others <= ids_in_trace[trace_id]:
+            if others <= ids_in_trace[trace_number]:
                 unnamed |= others
             else:  # they may be someone else's
                 left |= others
@@ -142,7 +142,7 @@ class _Eraser:
         """The others' calls keep the system prompt, but lose each message that came with one of the user's."""
         connection = self._connection
         theirs = self._in("session_id", session_ids).also("user_id = ?", user)
-        self._traces |= self._values("trace_id", ENTRIES, theirs)
+        self._traces |= self._values("trace_number", ENTRIES, theirs)
         brought = self._in("session_id", session_ids).within("entry_id", f"id FROM {ENTRIES}", theirs)
         said = brought.also("body NOT LIKE ?", _SYSTEM_MESSAGE)
         forks = self._values("session_id", SHARES, self._in("source_id", session_ids))

@@ -32,7 +32,7 @@ def _entry_to_explain(query: Query, given_id: str) -> entries.Row:
         return query.entry(given_id, "event or run")
     except entries.NotFoundError:
         trace_id = entries.only_one(query.traces_starting(given_id), given_id, "event or run")
-    own = Where("trace_id = ?", (trace_id,))
+    own = Where("trace_number = ?", (query.trace_number(trace_id),))
     ((root_id, status),) = query.connection.rows(f"SELECT root_id, status FROM {RUNS} WHERE {own.sql}", own.values)
     types = ["error", "limit", "refusal"]
     if status == "refused":
@@ -52,4 +52,4 @@ def _beside(row: entries.Row) -> Where:
     """A cause is in the same trace."""
     if row.trace_id is None:
         return Where("session_id = ?", (row.session_id,))
-    return Where("trace_id = ?", (row.trace_id,))
+    return Where("trace_number = ?", (row.trace_number,))

@@ -14,13 +14,16 @@ from agent_otel._store.entry import EVENT_TYPES, OPERATION_TYPES
 from agent_otel._store.processes import live_processes, running_sessions
 from agent_otel._store.summaries import listed_model
 from agent_otel._store.tables import ENTRIES, FACETS, LABEL_SETS, MIXED_BITS, RUNS, SESSIONS
+from agent_otel._store.traces import UNINDEXED_TRACE
 
 _CONTEXT = {"team": "team", "project": "project", "profile": "profile", "user": "user_id", "service": "service"}
 _CONTEXT |= {"release": "service_version"}
 _NOT_TEXT = {"label", "since", "until", "has_errors"}
 _OF_ONE_ENTRY = ("tool", "error", "error_type")
 _COMMON_TYPES = {"llm_call": "models IS NOT NULL", "tool_call": "has_tool_calls = 1"}  # which a run's row tells of
-_TRACES_WITH_ERRORS = f"SELECT trace_id FROM {ENTRIES} WHERE error_pattern IS NOT NULL AND trace_id || '' <> ''"
+_TRACES_WITH_ERRORS = (
+    f"SELECT trace_number FROM {ENTRIES} WHERE error_pattern IS NOT NULL AND {UNINDEXED_TRACE} IS NOT NULL"
+)
 _ANY_OPERATION = f"type IN ({', '.join(map(repr, OPERATION_TYPES))})"
 
 
@@ -125,7 +128,7 @@ def without(active: Active, *names: str) -> Active:
 
 
 def where_on_entries(database: Database, active: Active, where: Where = Where()) -> Where:
-    """Narrow `where` by every filter but `session` and `trace_id`, which each query applies in its own way."""
+    """Narrow `where` by every filter but `session` and `trace_number`, which each query applies in its own way."""
     for name, column in (*_CONTEXT.items(), ("agent", "agent")):
         if name in active:
             where = where.also(f"{column} = ?", active[name])
@@ -151,17 +154,16 @@ def where_on_entries(database: Database, active: Active, where: Where = Where())
         where = where.also("start_us >= ?", active["since"])
     if "until" in active:
         where = where.also("start_us < ?", active["until"])
-    # `|| ''` keeps the planner on an index that has all that the query reads.
     if "run_status" in active:
         of_runs = where_on_runs(database, only(active, "run_status"))
-        where = where.within("trace_id || ''", f"trace_id FROM {RUNS}", of_runs)
-    if "has_errors" in active:
-        where = where.also(
-            f"COALESCE(trace_id, '') {'IN' if active['has_errors'] else 'NOT IN'} ({_TRACES_WITH_ERRORS})"
-        )
+        where = where.within(UNINDEXED_TRACE, f"trace_number FROM {RUNS}", of_runs)
+    if active.get("has_errors"):
+        where = where.also(f"{UNINDEXED_TRACE} IN ({_TRACES_WITH_ERRORS})")
+    elif "has_errors" in active:
+        where = where.also(f"(trace_number IS NULL OR trace_number NOT IN ({_TRACES_WITH_ERRORS}))")
     if "in_runs_with" in active:
         for entries in _entries_asked_for(database, active["in_runs_with"]):
-            where = where.within("trace_id || ''", f"trace_id FROM {ENTRIES}", entries)
+            where = where.within(UNINDEXED_TRACE, f"trace_number FROM {ENTRIES}", entries)
     return where
 
 
@@ -179,7 +181,7 @@ def for_operations(active: Active) -> Active:
 def where_on_calls(database: Database, active: Active) -> Where:
     """For sums of cost. A tool or an error has no cost of its own, so it stands for the runs that it is in."""
     where = where_on_entries(database, for_whole_runs(without(active, "model"), *_OF_ONE_ENTRY))
-    for name, column in (("model", "model"), ("session", "session_id"), ("trace_id", "trace_id")):
+    for name, column in (("model", "model"), ("session", "session_id"), ("trace_number", "trace_number")):
         if name in active:
             where = where.also(f"{column} = ?", active[name])
     return where
@@ -190,12 +192,12 @@ def where_on_runs(database: Database, active: Active) -> Where:
     where = where_on_entries(database, only(active, "status", "since", "until"), Where("hidden_us IS NULL"))
     if "run_status" in active:
         where = where_on_entries(database, {"status": active["run_status"]}, where)
-    if "trace_id" in active:
-        where = where.also("trace_id = ?", active["trace_id"])
+    if "trace_number" in active:
+        where = where.also("trace_number = ?", active["trace_number"])
     for name, column in (*_CONTEXT.items(), ("label", "label_set")):
         if name in active:
             own = where_on_entries(database, only(active, name))
-            in_a_part = f"SELECT 1 FROM {ENTRIES} WHERE trace_id = {RUNS}.trace_id AND {own.sql}"
+            in_a_part = f"SELECT 1 FROM {ENTRIES} WHERE trace_number = {RUNS}.trace_number AND {own.sql}"
             either = f"(({own.sql}) OR ((mixed & {MIXED_BITS[column]}) <> 0 AND EXISTS ({in_a_part})))"
             where = where.also(either, *own.values, *own.values)
     if active.get("type") in _COMMON_TYPES and "agent" not in active:
@@ -206,9 +208,9 @@ def where_on_runs(database: Database, active: Active) -> Where:
         where = where.also(f"{position}(',' || models || ',', ?) > 0", f",{listed_model(active['model'])},")
         active = without(active, "model")
     for entries in _entries_asked_for(database, active):
-        where = where.within("trace_id", f"trace_id FROM {ENTRIES}", entries)
+        where = where.within("trace_number", f"trace_number FROM {ENTRIES}", entries)
     if active.get("has_errors") is False:
-        where = where.also(f"trace_id NOT IN ({_TRACES_WITH_ERRORS})")
+        where = where.also(f"trace_number NOT IN ({_TRACES_WITH_ERRORS})")
     return where
 
 
@@ -251,8 +253,8 @@ def where_on_sessions(database: Database, active: Active) -> Where:
         where = where.also(
             f"EXISTS (SELECT 1 FROM {ENTRIES} WHERE session_id = {SESSIONS}.id AND type = ?)", active["type"]
         )
-    if "trace_id" in active:
-        where = where.within("id", f"session_id FROM {ENTRIES}", Where("trace_id = ?", (active["trace_id"],)))
+    if "trace_number" in active:
+        where = where.within("id", f"session_id FROM {ENTRIES}", Where("trace_number = ?", (active["trace_number"],)))
     if of_runs := only(active, "service", "release", "run_status"):
         runs = where_on_runs(database, of_runs)
         # `IS TRUE` makes PostgreSQL hash the runs. It may otherwise go through them all again for each session.

@@ -7,6 +7,7 @@ from collections.abc import Container, Mapping
 from agent_otel._db.database import Connection, StoreError
 from agent_otel._store import summaries
 from agent_otel._store.tables import ENTRIES, FACETS, MESSAGES, SESSIONS, SHARES
+from agent_otel._store.traces import Traces, traces_where
 
 _DESCRIPTION = "team, project, profile, model, labels, label_set, user_id, metadata"
 _MOVES_AT_ONCE = 400  # an old SQLite takes 999 parameters
@@ -63,7 +64,7 @@ def rewind(connection: Connection, session_id: str, to_us: int) -> None:
         f"UPDATE {ENTRIES} SET hidden_us = NULL WHERE session_id = ? AND hidden_us IS NOT NULL", (session_id,)
     )
     _hide(connection, session_id, to_us, now_us)
-    summaries.refresh(connection, summaries.traces_where(connection, "session_id = ?", (session_id,)))
+    summaries.refresh(connection, traces_where(connection, "session_id = ?", (session_id,)))
 
 
 def hide_late_rows(connection: Connection, session_ids: Container[str], earliest_us: int) -> None:
@@ -82,7 +83,7 @@ def _hide(connection: Connection, session_id: str, to_us: int, at_us: int) -> No
     )
 
 
-def move_sessions(connection: Connection, new_ids: Mapping[str, str]) -> list[str]:
+def move_sessions(connection: Connection, new_ids: Mapping[str, str]) -> Traces:
     """Merge sessions into others, which keep what they say themselves. Returns the traces that have changed.
 
     A batch may have a move for each of its runs, so they share their statements.
@@ -90,7 +91,7 @@ def move_sessions(connection: Connection, new_ids: Mapping[str, str]) -> list[st
     connection.lock_sessions([*new_ids, *new_ids.values()])
     old_ids = (connection.listed(new_ids),)
     theirs = f"session_id {connection.any_of}"
-    trace_ids = summaries.traces_where(connection, theirs, old_ids)
+    traces = traces_where(connection, theirs, old_ids)
     moves = list(new_ids.items())
     for start in range(0, len(moves), _MOVES_AT_ONCE):
         some = dict(moves[start : start + _MOVES_AT_ONCE])
@@ -113,4 +114,4 @@ def move_sessions(connection: Connection, new_ids: Mapping[str, str]) -> list[st
     )
     connection.run(f"DELETE FROM {FACETS} WHERE {theirs}", old_ids)
     connection.run(f"DELETE FROM {SESSIONS} WHERE id {connection.any_of}", old_ids)
-    return trace_ids
+    return traces

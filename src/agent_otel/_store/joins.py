@@ -4,11 +4,12 @@ Whichever process writes last sees them all, so each does this for the traces in
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 
 from agent_otel._db.database import Connection
 from agent_otel._store.tables import CONTEXT_COLUMNS, ENTRIES, RUNS
+from agent_otel._store.traces import Traces
 
 _SLACK_US = 1_000_000  # a server may end its span after its answer has arrived, and clocks differ
 Move = tuple[str, str]  # the old session's id, and the new one's
@@ -46,13 +47,13 @@ _COLUMNS = [field.name for field in fields(_Row)]
 _CHANGING = _COLUMNS[: _COLUMNS.index("start_us")]
 
 
-def join_parts(connection: Connection, trace_ids: Collection[str]) -> tuple[list[str], list[Move]]:
+def join_parts(connection: Connection, traces: Traces) -> tuple[Traces, list[Move]]:
     """Returns those of the traces that have several parts, and the moves that would give each one session."""
-    with_parts = f"SELECT trace_id FROM {RUNS} WHERE trace_id {connection.any_of} AND has_parts = 1"
+    with_parts = f"SELECT trace_number FROM {RUNS} WHERE trace_number {connection.any_of} AND has_parts = 1"
     rows = connection.rows_at_once(
         ", ".join(_COLUMNS),
-        f"{ENTRIES} WHERE trace_id IN ({with_parts})",
-        (connection.listed(trace_ids),),
+        f"{ENTRIES} WHERE trace_number IN ({with_parts})",
+        (connection.listed(traces.values()),),
     )
     entries = [_Row(*row) for row in rows]
     by_trace = defaultdict[str, list[_Row]](list)
@@ -69,17 +70,17 @@ def join_parts(connection: Connection, trace_ids: Collection[str]) -> tuple[list
         DO UPDATE SET {", ".join(f"{column} = excluded.{column}" for column in _CHANGING)}""",
         changed,
     )
-    return list(by_trace), moves
+    return {trace_id: traces[trace_id] for trace_id in by_trace}, moves
 
 
-def place_strays(connection: Connection, trace_ids: Collection[str]) -> None:
+def place_strays(connection: Connection, traces: Traces) -> None:
     """Give an entry that knows only its trace, such as a late score, the session and team of that run."""
     columns = ", ".join(CONTEXT_COLUMNS)
-    run = f"FROM {RUNS} AS run WHERE run.trace_id = {ENTRIES}.trace_id"
+    run = f"FROM {RUNS} AS run WHERE run.trace_number = {ENTRIES}.trace_number"
     connection.run(
         f"""UPDATE {ENTRIES} SET ({columns}) = (SELECT {columns} {run})
-        WHERE session_id = '' AND trace_id {connection.any_of} AND EXISTS (SELECT 1 {run})""",
-        (connection.listed(trace_ids),),
+        WHERE session_id = '' AND trace_number {connection.any_of} AND EXISTS (SELECT 1 {run})""",
+        (connection.listed(traces.values()),),
     )
 
 

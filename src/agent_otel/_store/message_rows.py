@@ -90,7 +90,7 @@ def write(connection: Connection, transcripts: Sequence[EncodedTranscript]) -> l
     if not transcripts:
         return []
     entries = connection.rows_at_once(
-        "start_us, id, session_id, trace_id",
+        "start_us, id, session_id, trace_number",
         f"{ENTRIES} WHERE start_us {connection.any_of}",
         (connection.listed({transcript.start_us for transcript in transcripts}),),
     )
@@ -104,7 +104,7 @@ def write(connection: Connection, transcripts: Sequence[EncodedTranscript]) -> l
     for entry_id, start_us, *sides in transcripts:
         if (start_us, entry_id) not in places:  # its row was dropped, and counted
             continue
-        session_id, trace_id = places[start_us, entry_id]
+        session_id, trace_number = places[start_us, entry_id]
         repeats = Counter[int]()
         stretches = []
         for side in sides:
@@ -117,7 +117,7 @@ def write(connection: Connection, transcripts: Sequence[EncodedTranscript]) -> l
                 ids.append(message_id)
                 if is_new:
                     messages.append((message_id, session_id, key, entry_id, message.body))
-                    new_texts.append((start_us, entry_id, message_id, trace_id, message.words))
+                    new_texts.append((start_us, entry_id, message_id, trace_number, message.words))
             stretches.append(to_json(_stretches(ids)))
         rows.append((start_us, entry_id, *stretches))
     connection.insert(f"INSERT INTO {MESSAGES} VALUES {{rows}}", messages)

@@ -3,13 +3,24 @@
 from agent_otel._db.database import Connection
 from agent_otel._store import summaries, texts
 from agent_otel._store.error_patterns import pattern_of
-from agent_otel._store.tables import AGENTS, ENTRIES, MESSAGES, PURCHASES, RUNS, SESSIONS, TEXTS, TRANSCRIPTS, USAGE
+from agent_otel._store.tables import (
+    AGENTS,
+    ENTRIES,
+    MESSAGES,
+    PURCHASES,
+    RUNS,
+    SESSIONS,
+    TEXTS,
+    TRACES,
+    TRANSCRIPTS,
+    USAGE,
+)
 
 _PAGE = 5000
 _TEXT = "CAST(NULL AS TEXT)"
 _WHOLE = "CAST(NULL AS BIGINT)"
 _FRACTION = "CAST(NULL AS DOUBLE PRECISION)"
-# By format and table: the columns that it added, each with the value that its migration gives them.
+# By format and table: the columns that it added, each with the value that a reader of an older one sees.
 _ADDED = {
     2: {
         ENTRIES: {"server_address": _TEXT, "service_tier": _TEXT, "cache_write_1h_tokens": "0", "web_searches": "0"},
@@ -20,7 +31,7 @@ _ADDED = {
         ENTRIES: dict.fromkeys(("user_id", "service", "service_version"), _TEXT)
         | dict.fromkeys(("remote_parent_id", "span_ids", "caller_id"), _TEXT)
         | dict.fromkeys(("first_token_ms", "score", "score_share"), _FRACTION)
-        | {"retries": _WHOLE},
+        | {"retries": _WHOLE, "trace_number": "trace_id"},
         SESSIONS: {"user_id": _TEXT, "label_set": _WHOLE},
     },
 }
@@ -36,20 +47,31 @@ def prelude(connection: Connection) -> str:
         for version in range(connection.format + 1, max(_ADDED) + 1):
             columns += [f"{value} AS {name}" for name, value in _ADDED[version].get(table, {}).items()]
         queries[table] = f"SELECT {', '.join(columns)} FROM {stored}{table}"
-    queries[RUNS] = summaries.select_runs(connection, "trace_id IS NOT NULL")
+    queries[RUNS] = summaries.select_runs(connection, "trace_number IS NOT NULL")
+    queries[TRACES] = f"SELECT DISTINCT trace_number, trace_id FROM {ENTRIES}"
     queries[USAGE] = summaries.select_usage("1 = 1")
     queries[PURCHASES] = summaries.select_purchases(f"{ENTRIES} WHERE usage_day IS NOT NULL")
     queries[MESSAGES] = f"SELECT {_WHOLE} AS id, {_TEXT} AS body WHERE 1 = 0"
     queries[TRANSCRIPTS] = (
         f"SELECT {_WHOLE} AS start_us, {_TEXT} AS entry_id, {_TEXT} AS input_ids, {_TEXT} AS output_ids WHERE 1 = 0"
     )
-    queries[TEXTS] = f"""SELECT start_us AS id, start_us, id AS entry_id, 0 AS message_id, trace_id,
+    queries[TEXTS] = f"""SELECT start_us AS id, start_us, id AS entry_id, 0 AS message_id, trace_number,
         LOWER(COALESCE(input, '') || ' ' || COALESCE(output, '') || ' ' || CASE
             WHEN error_pattern IS NOT NULL THEN COALESCE(error_type, '') || ' ' || COALESCE(error_message, '')
             WHEN kind IS NULL AND type IN ('event', 'refusal') THEN name ELSE '' END) AS words
         FROM {ENTRIES}"""
     inline = "NOT MATERIALIZED " if connection.can_inline else ""
     return f"WITH {', '.join(f'{table} AS {inline}({query})' for table, query in queries.items())} "
+
+
+def number_traces(connection: Connection) -> None:
+    """A step of the migration to format 3."""
+    connection.run(
+        f"""INSERT INTO {TRACES} (trace_id)
+        SELECT trace_id FROM {ENTRIES} WHERE trace_id IS NOT NULL GROUP BY trace_id ORDER BY MIN(start_us)"""
+    )
+    number = f"SELECT known.trace_number FROM {TRACES} AS known WHERE known.trace_id = {ENTRIES}.trace_id"
+    connection.run(f"UPDATE {ENTRIES} SET trace_number = ({number}) WHERE trace_id IS NOT NULL")
 
 
 def fill_new_tables(connection: Connection) -> None:
@@ -62,7 +84,8 @@ def fill_new_tables(connection: Connection) -> None:
         (after[0], *after),
     ):
         sources = sorted(map(texts.Source._make, rows), key=lambda source: (source.start_us, source.id))
-        texts.write(connection, [text for source in sources if (text := texts.of_entry(source))])
+        found = ((source, words) for source in sources if (words := texts.of_entry(source)) is not None)
+        texts.write(connection, [(it.start_us, it.id, texts.NO_MESSAGE, it.trace_number, words) for it, words in found])
         _keep_status_codes_apart(connection, sources)
         after = (sources[-1].start_us, sources[-1].id)
         if len(rows) < _PAGE:

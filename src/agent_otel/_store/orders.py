@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from agent_otel._config.parsers import one_of
 from agent_otel._model.values import encodable
+from agent_otel._store.costs import Owner
 from agent_otel._store.filters import Where
 from agent_otel._store.query import Query
 from agent_otel._store.tables import ENTRIES, RUNS, SESSIONS
@@ -31,7 +32,7 @@ class Sortable(NamedTuple):
 
 
 OF_RUNS = Sortable(
-    RUNS, "trace_id", "trace_id", "start_us", "CASE WHEN status <> 'abandoned' THEN end_us - start_us END"
+    RUNS, "trace_number", "trace_number", "start_us", "CASE WHEN status <> 'abandoned' THEN end_us - start_us END"
 )
 OF_SESSIONS = Sortable(SESSIONS, "id", "session_id", "last_us", "last_us - start_us")
 
@@ -43,7 +44,7 @@ def checked_order(sort: str, reverse: bool, scorer: str | None) -> Order:
         raise ValueError(f"sort={sort!r} is not valid: {error}") from None
 
 
-def sorted_keys(query: Query, of: Sortable, where: Where, order: Order, limit: int, offset: int) -> list[str]:
+def sorted_keys(query: Query, of: Sortable, where: Where, order: Order, limit: int, offset: int) -> list[Owner]:
     is_descending = (order.sort != "score") != order.reverse
     if order.sort in ("cost", "score"):
         return _by_amount(query, of, where, order, is_descending)[offset : offset + limit]
@@ -55,7 +56,7 @@ def sorted_keys(query: Query, of: Sortable, where: Where, order: Order, limit: i
     return [key for (key,) in query.connection.rows(sql, (*where.values, limit, offset))]
 
 
-def _by_amount(query: Query, of: Sortable, where: Where, order: Order, is_descending: bool) -> list[str]:
+def _by_amount(query: Query, of: Sortable, where: Where, order: Order, is_descending: bool) -> list[Owner]:
     """Of two with the same amount, the later comes first."""
     sql = f"SELECT {of.key} FROM {of.table} WHERE {where.sql} ORDER BY {of.time} + 0 DESC"
     keys = [key for (key,) in query.connection.rows(sql, where.values)]
@@ -71,11 +72,11 @@ def _by_amount(query: Query, of: Sortable, where: Where, order: Order, is_descen
     return sorted(keys, key=defaultdict(float, amounts).__getitem__, reverse=is_descending) + unknown
 
 
-def _mean_scores(query: Query, column: str, scorer: str | None) -> dict[str, float]:
+def _mean_scores(query: Query, column: str, scorer: str | None) -> dict[Owner, float]:
     """Scorers have ranges of their own, so each value counts by its place in its range."""
     scored = Where("score IS NOT NULL AND hidden_us IS NULL")
     if scorer is not None:
         scored = scored.also("name = ?", encodable(scorer))
-    # `|| ''` keeps the planner on the index of scores.
-    sql = f"SELECT {column} || '', AVG(score_share) FROM {ENTRIES} WHERE {scored.sql} GROUP BY 1"
+    # An expression keeps the planner on the index of scores.
+    sql = f"SELECT COALESCE({column}, {column}), AVG(score_share) FROM {ENTRIES} WHERE {scored.sql} GROUP BY 1"
     return dict(query.connection.rows(sql, scored.values))

@@ -10,7 +10,8 @@ from agent_otel._store.costs import CostCalculator
 from agent_otel._store.error_patterns import pattern_of
 from agent_otel._store.filters import Active, Filters, Where, checked_filters, where_on_entries, where_on_runs
 from agent_otel._store.rows import RowBuilder
-from agent_otel._store.tables import ENTRIES, RUNS, SESSIONS
+from agent_otel._store.tables import ENTRIES, RUNS, SESSIONS, TRACES
+from agent_otel._store.traces import numbers_of
 
 MAX_LIMIT = 10**9
 _HEX = re.compile("[0-9a-f]{1,32}")
@@ -62,7 +63,8 @@ class Query:
         if not _HEX.fullmatch(prefix):
             return []
         bounds = (prefix.ljust(_TRACE_ID_LENGTH, "0"), prefix.ljust(_TRACE_ID_LENGTH, "f"))
-        sql = f"SELECT trace_id FROM {RUNS} WHERE trace_id BETWEEN ? AND ? LIMIT 4"
+        starting = f"SELECT trace_number FROM {TRACES} WHERE trace_id BETWEEN ? AND ?"
+        sql = f"SELECT trace_id FROM {RUNS} WHERE trace_number IN ({starting}) LIMIT 4"
         return [trace_id for (trace_id,) in self.connection.rows(sql, bounds)]
 
     def entries_starting(self, given_id: str, trace_id: str | None = None) -> list[tuple[int, str]]:
@@ -73,7 +75,7 @@ class Query:
         bounds = (prefix.ljust(_ENTRY_ID_LENGTH, "0"), prefix.ljust(_ENTRY_ID_LENGTH, "f"))
         where = Where("id BETWEEN ? AND ?", bounds)
         if trace_id is not None:
-            where = where.also("trace_id = ?", self.trace_id(trace_id))
+            where = where.also("trace_number = ?", self.trace_number(self.trace_id(trace_id)))
         return self.connection.rows(f"SELECT start_us, id FROM {ENTRIES} WHERE {where.sql} LIMIT 100", where.values)
 
     def entry(self, given_id: str, what: str, trace_id: str | None = None) -> entries.Row:
@@ -88,15 +90,19 @@ class Query:
     def trace_id(self, given_id: str) -> str:
         return entries.only_one(self.traces_starting(given_id), given_id, "run with the trace id")
 
+    def trace_number(self, trace_id: str) -> int | None:
+        """None, which no row matches, if that trace is not stored."""
+        return numbers_of(self.connection, [trace_id]).get(trace_id)
+
     def active(self, filters: Filters) -> Active:
-        """The filters that are set, with values as they are stored."""
+        """The filters that are set, with values as they are stored. `trace_id` becomes `trace_number`."""
         active = checked_filters(filters)
         if "session" in active:
             active["session"] = self.session_id(active["session"])
         if "trace_id" in active:
-            given_id = active["trace_id"].strip().lower()
+            given_id = active.pop("trace_id").strip().lower()
             is_whole = len(given_id) == _TRACE_ID_LENGTH and _HEX.fullmatch(given_id)
-            active["trace_id"] = given_id if is_whole else self.trace_id(given_id)
+            active["trace_number"] = self.trace_number(given_id if is_whole else self.trace_id(given_id))
         if "user" in active:
             active["user"] = self.row_builder.stored_id(active["user"])
         for name in active.keys() & _NAMES:
@@ -113,8 +119,8 @@ class Query:
         shown = entries.VISIBLE
         if "session" in active:
             shown = entries.history_of(self.connection, active["session"])
-        if "trace_id" in active:
-            shown = shown.also("trace_id = ?", active["trace_id"])
+        if "trace_number" in active:
+            shown = shown.also("trace_number = ?", active["trace_number"])
         if active.get("status") == "running":
             shown = shown.also("status IS NULL AND session_id >= ''")
         if shown is entries.VISIBLE:
@@ -127,5 +133,5 @@ class Query:
         where = where_on_runs(self.database, active)
         if "session" in active:
             history = entries.history_of(self.connection, active["session"])
-            where = where.within("trace_id", f"trace_id FROM {ENTRIES}", history)
+            where = where.within("trace_number", f"trace_number FROM {ENTRIES}", history)
         return where

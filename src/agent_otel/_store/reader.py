@@ -134,7 +134,7 @@ class TelemetryStore:
         order = checked_order(sort, reverse, scorer)
         with self._query() as query:
             where = query.on_runs(query.active(filters))
-            trace_ids = runs.sorted_ids(query, where, order, checked_limit(MAX_LIMIT if limit is None else limit), 0)
+            trace_ids = runs.sorted_ids(query, where, order, checked_limit(MAX_LIMIT if limit is None else limit))
         return self._each_run(trace_ids)
 
     def search(self, text: str, *, limit: int = 20, offset: int = 0, **filters: Unpack[Filters]) -> list[SearchHit]:

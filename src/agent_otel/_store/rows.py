@@ -27,6 +27,7 @@ INHERITED_COLUMNS = (
 # Most rows end after these, since the database takes time even for a NULL.
 COMMON_COLUMNS = (
     *("id", "type", "kind", "name", "session_id", "turn_id", "trace_id", "parent_id", "cause_id", "process_id"),
+    "trace_number",
     *INHERITED_COLUMNS,
     *("service", "service_version", "agent", "start_us", "end_us", "duration_ms", "status", "input", "output"),
 )
@@ -128,7 +129,7 @@ class RowBuilder:
         return SessionFields(name(session.team), name(session.project), name(session.profile), labels, user)
 
     def row(self, entry: Entry, process_id: str) -> RowValues:
-        """An entry's values, but for the `INHERITED_COLUMNS`, which depend on what is stored already."""
+        """An entry's values, but for its trace's number and the `INHERITED_COLUMNS`, which depend on what is stored."""
         operation = entry.operation
         name = self.name
         turn = entry.session_context.turn
@@ -150,6 +151,7 @@ class RowBuilder:
             entry.parent_id,
             entry.cause_id,
             process_id,
+            None,
             *_NOT_YET_INHERITED,
             name(service.name),
             name(service.release),

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from agent_otel._model.times import from_micros
 from agent_otel._model.values import Json
 from agent_otel._store import entries, messages, orders
-from agent_otel._store.costs import Sums, Total, spend_fields
+from agent_otel._store.costs import Owner, Sums, Total, spend_fields
 from agent_otel._store.entry import EVENT_TYPES, SCORE_TYPES
 from agent_otel._store.filters import Where, entry_status
 from agent_otel._store.messages import TranscriptIds
@@ -23,6 +23,7 @@ _LAST_MESSAGES = 8  # among which to look for what the user said
 class _RunRow(NamedTuple):
     """A row of the runs."""
 
+    trace_number: int
     trace_id: str
     name: str | None
     kind: str
@@ -41,14 +42,14 @@ class _RunRow(NamedTuple):
 
 
 class Contents:
-    """What some runs or sessions have in them, by `trace_id` or `session_id`."""
+    """What some runs or sessions have in them, by `trace_number` or `session_id`."""
 
-    def __init__(self, query: Query, column: str, keys: Sequence[str]) -> None:
-        self.totals: dict[str, Sums] = {}
-        self.counts = Counter[tuple[str, str]]()  # by key and type. Errors count only where they arose
-        self.models = defaultdict[str, dict[str, None]](dict)  # in the order of first use
-        self.services = defaultdict[str, dict[str, None]](dict)
-        self.scores = defaultdict[str, dict[str, float]](dict)
+    def __init__(self, query: Query, column: str, keys: Sequence[Owner]) -> None:
+        self.totals: dict[Owner, Sums] = {}
+        self.counts = Counter[tuple[Owner, str]]()  # by key and type. Errors count only where they arose
+        self.models = defaultdict[Owner, dict[str, None]](dict)  # in the order of first use
+        self.services = defaultdict[Owner, dict[str, None]](dict)
+        self.scores = defaultdict[Owner, dict[str, float]](dict)
         for start in range(0, len(keys), _IDS_AT_ONCE):
             self._read(query, column, entries.VISIBLE.among(column, keys[start : start + _IDS_AT_ONCE]))
 
@@ -75,36 +76,39 @@ class Contents:
 
 
 def list_runs(query: Query, where: Where, order: orders.Order, limit: int, offset: int) -> list[RunRecord]:
-    return runs_with_ids(query, sorted_ids(query, where, order, limit, offset))
+    return runs_with_numbers(query, orders.sorted_keys(query, orders.OF_RUNS, where, order, limit, offset))
 
 
-def sorted_ids(query: Query, where: Where, order: orders.Order, limit: int, offset: int) -> list[str]:
-    return orders.sorted_keys(query, orders.OF_RUNS, where, order, limit, offset)
+def sorted_ids(query: Query, where: Where, order: orders.Order, limit: int) -> list[str]:
+    numbers = orders.sorted_keys(query, orders.OF_RUNS, where, order, limit, 0)
+    sql = f"SELECT trace_number, trace_id FROM {RUNS} WHERE trace_number {query.connection.any_of}"
+    trace_ids = dict(query.connection.rows(sql, (query.connection.listed(numbers),)))
+    return [trace_ids[number] for number in numbers]
 
 
-def runs_with_ids(query: Query, trace_ids: Sequence[str]) -> list[RunRecord]:
+def runs_with_numbers(query: Query, numbers: Sequence[Owner]) -> list[RunRecord]:
     connection = query.connection
-    if not trace_ids:
+    if not numbers:
         return []
     columns = ", ".join((*_RunRow._fields[:-1], entry_status(query.database)))
     found = connection.rows(
-        f"SELECT {columns} FROM {RUNS} WHERE trace_id {connection.any_of}", (connection.listed(trace_ids),)
+        f"SELECT {columns} FROM {RUNS} WHERE trace_number {connection.any_of}", (connection.listed(numbers),)
     )
     rows = {row[0]: _RunRow._make(row) for row in found}
-    contents = Contents(query, "trace_id", trace_ids)
+    contents = Contents(query, "trace_number", numbers)
     labels = _labels_of(query, {row.label_set for row in rows.values() if row.label_set is not None})
     return [
         _record(rows[key], contents, labels[rows[key].label_set], _input_of(query, rows[key]))
-        for key in trace_ids
+        for key in numbers
         if key in rows
     ]
 
 
 def _record(row: _RunRow, contents: Contents, labels: Mapping[str, str], given: Json) -> RunRecord:
-    key = row.trace_id
+    key = row.trace_number
     end_us = None if row.status == "running" else row.end_us
     return RunRecord(
-        trace_id=key,
+        trace_id=row.trace_id,
         name=row.name,
         kind=row.kind,
         session_id=row.session_id,
@@ -149,7 +153,7 @@ def _input_of(query: Query, run: _RunRow) -> Json:
         for (given,) in connection.rows(f"{turn} LIMIT 1", (run.session_id, run.start_us, run.turn_id)):
             if given is not None:
                 return entries.parsed(given)  # type: ignore[no-any-return]
-    for ids in messages.transcripts_of(connection, Where("trace_id = ?", (run.trace_id,)), limit=3).values():
+    for ids in messages.transcripts_of(connection, Where("trace_number = ?", (run.trace_number,)), limit=3).values():
         last = messages.read(connection, ids.input[-_LAST_MESSAGES:])
         if (said := messages.last_said_by("user", list(last.values()))) is not None:
             return said
@@ -157,8 +161,9 @@ def _input_of(query: Query, run: _RunRow) -> Json:
 
 
 def run_detail(query: Query, trace_id: str, limit: int, with_messages: bool) -> RunDetail:
-    (run,) = runs_with_ids(query, [trace_id])
-    own = entries.VISIBLE.also("trace_id = ?", trace_id)
+    number = query.trace_number(trace_id)
+    (run,) = runs_with_numbers(query, [number])
+    own = entries.VISIBLE.also("trace_number = ?", number)
     rows = query.select(own.also("type <> 'turn'"), "start_us, id", limit + 1)
     is_complete = len(rows) <= limit
     rows = rows[:limit]

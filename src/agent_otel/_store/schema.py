@@ -90,9 +90,29 @@ _FORMAT_2 = (
 )
 
 
+def _create_traces_and_runs(connection: Connection) -> None:
+    """In SQLite, only a key of the type `INTEGER` is the row's own, which takes no index and numbers itself."""
+    counter, number = ("BIGSERIAL", "BIGINT") if connection.is_postgres else ("INTEGER", "INTEGER")
+    connection.run(
+        f"CREATE TABLE agent_otel_traces (trace_number {counter} PRIMARY KEY, trace_id TEXT NOT NULL UNIQUE)"
+    )
+    # The runs and the usage are worked out from the entries. `summaries` says how.
+    connection.run(
+        f"""CREATE TABLE agent_otel_runs (
+            trace_number {number} PRIMARY KEY, trace_id TEXT NOT NULL,
+            root_id TEXT, kind TEXT, name TEXT, agent TEXT, turn_id TEXT, hidden_us BIGINT,
+            session_id TEXT, team TEXT, project TEXT, profile TEXT, label_set BIGINT, user_id TEXT,
+            service TEXT, service_version TEXT,
+            start_us BIGINT, end_us BIGINT, status TEXT, process_id TEXT,
+            operations BIGINT, mixed INTEGER, has_parts INTEGER, models TEXT, has_tool_calls INTEGER
+        )"""
+    )
+
+
 def _create_text_index(connection: Connection) -> None:
     """The searchable words of each entry and message, under the database's own full-text index."""
-    columns = "start_us BIGINT NOT NULL, entry_id TEXT NOT NULL, message_id BIGINT NOT NULL, trace_id TEXT, words TEXT"
+    columns = "start_us BIGINT NOT NULL, entry_id TEXT NOT NULL, message_id BIGINT NOT NULL, "
+    columns += "trace_number BIGINT, words TEXT"
     if connection.is_postgres:
         connection.run(
             f"""CREATE TABLE agent_otel_texts (id BIGSERIAL PRIMARY KEY, {columns},
@@ -116,6 +136,7 @@ def _create_text_index(connection: Connection) -> None:
 
 
 _FORMAT_3 = (
+    "ALTER TABLE agent_otel_entries ADD COLUMN trace_number BIGINT",
     "ALTER TABLE agent_otel_entries ADD COLUMN user_id TEXT",
     "ALTER TABLE agent_otel_entries ADD COLUMN service TEXT",
     "ALTER TABLE agent_otel_entries ADD COLUMN service_version TEXT",
@@ -133,26 +154,20 @@ _FORMAT_3 = (
     "DROP INDEX agent_otel_by_hourly_usage",
     "DROP INDEX agent_otel_by_type",
     "DROP INDEX agent_otel_by_error",
+    _create_traces_and_runs,
+    older_formats.number_traces,
     """CREATE INDEX agent_otel_by_type ON agent_otel_entries (
         type, agent, name, status, start_us, duration_ms, hidden_us, team, project, profile, label_set, model,
-        user_id, service, service_version, trace_id
+        user_id, service, service_version, trace_number
     )""",
     """CREATE INDEX agent_otel_by_error ON agent_otel_entries (
         error_pattern, error_type, agent, start_us, hidden_us, team, project, profile, label_set,
-        user_id, service, service_version, trace_id
+        user_id, service, service_version, trace_number
     ) WHERE error_pattern IS NOT NULL""",
-    "CREATE INDEX agent_otel_by_trace ON agent_otel_entries (trace_id, start_us) WHERE trace_id IS NOT NULL",
+    "CREATE INDEX agent_otel_by_trace ON agent_otel_entries (trace_number, start_us) WHERE trace_number IS NOT NULL",
     """CREATE INDEX agent_otel_by_score ON agent_otel_entries
-        (trace_id, name, score, score_share, session_id, hidden_us) WHERE score IS NOT NULL""",
-    "CREATE INDEX agent_otel_unplaced ON agent_otel_entries (trace_id, session_id) WHERE session_id = ''",
-    # This and the next are worked out from the entries. `summaries` says how.
-    """CREATE TABLE agent_otel_runs (
-        trace_id TEXT PRIMARY KEY, root_id TEXT, kind TEXT, name TEXT, agent TEXT, turn_id TEXT, hidden_us BIGINT,
-        session_id TEXT, team TEXT, project TEXT, profile TEXT, label_set BIGINT, user_id TEXT,
-        service TEXT, service_version TEXT,
-        start_us BIGINT, end_us BIGINT, status TEXT, process_id TEXT,
-        operations BIGINT, mixed INTEGER, has_parts INTEGER, models TEXT, has_tool_calls INTEGER
-    )""",
+        (trace_number, name, score, score_share, session_id, hidden_us) WHERE score IS NOT NULL""",
+    "CREATE INDEX agent_otel_unplaced ON agent_otel_entries (trace_number, session_id) WHERE session_id = ''",
     "CREATE INDEX agent_otel_runs_by_time ON agent_otel_runs (start_us)",
     """CREATE TABLE agent_otel_usage (
         model TEXT, response_model TEXT, provider TEXT, server_address TEXT, service_tier TEXT, cost_basis INTEGER,
@@ -161,10 +176,10 @@ _FORMAT_3 = (
         reasoning_tokens BIGINT, input_audio_tokens BIGINT, output_audio_tokens BIGINT, input_image_tokens BIGINT,
         output_image_tokens BIGINT, cached_audio_tokens BIGINT, cached_image_tokens BIGINT,
         cache_write_1h_tokens BIGINT, web_searches BIGINT,
-        trace_id TEXT, session_id TEXT, team TEXT, project TEXT, profile TEXT, label_set BIGINT, user_id TEXT,
+        trace_number BIGINT, session_id TEXT, team TEXT, project TEXT, profile TEXT, label_set BIGINT, user_id TEXT,
         service TEXT, service_version TEXT, agent TEXT, type TEXT, status TEXT, process_id TEXT, hidden_us BIGINT
     )""",
-    "CREATE INDEX agent_otel_usage_by_trace ON agent_otel_usage (trace_id)",
+    "CREATE INDEX agent_otel_usage_by_trace ON agent_otel_usage (trace_number)",
     # What was called on each day, so that a query knows which prices to look up. It may have more than the usage.
     """CREATE TABLE agent_otel_purchases (
         model TEXT, response_model TEXT, provider TEXT, server_address TEXT, service_tier TEXT, cost_basis INTEGER,
@@ -183,7 +198,7 @@ _FORMAT_3 = (
     )""",
     _create_text_index,
     "CREATE UNIQUE INDEX agent_otel_texts_by_entry ON agent_otel_texts (start_us, entry_id, message_id)",
-    "CREATE INDEX agent_otel_texts_outside_runs ON agent_otel_texts (id) WHERE trace_id IS NULL",
+    "CREATE INDEX agent_otel_texts_outside_runs ON agent_otel_texts (id) WHERE trace_number IS NULL",
     older_formats.fill_new_tables,
 )
 

@@ -21,6 +21,7 @@ _SHORTEST_ID = 8  # fewer digits of an id would match by chance
 _FIRST_PAGE = 200
 _FEW_RUNS = 2000
 _OWN_ENTRY = f"FROM {ENTRIES} WHERE {ENTRIES}.start_us = texts.start_us AND {ENTRIES}.id = texts.entry_id"
+_OF_NO_RUN = dict.fromkeys(("trace_id", "trace_number", "kind", "parent_id"))
 _BEFORE = 60
 _SNIPPET_LENGTH = 200
 
@@ -38,7 +39,7 @@ class _Place(NamedTuple):
     start_us: int
     entry_id: str
     message_id: int
-    trace_id: str | None
+    trace_number: int | None
 
 
 def search(query: Query, text: str, active: Active, limit: int, offset: int) -> list[SearchHit]:
@@ -49,7 +50,7 @@ def search(query: Query, text: str, active: Active, limit: int, offset: int) -> 
     if not text:
         raise ValueError("there is no text to find")
     named = list(_named(query, text, active))
-    seen = {row.trace_id or row.session_id for row in named}
+    seen = {row.trace_number or row.session_id for row in named}
     places: list[_Place | entries.Row] = [*named]
     if terms and len(places) < offset + limit:
         for key, match in _matches(query, terms, active):
@@ -59,7 +60,7 @@ def search(query: Query, text: str, active: Active, limit: int, offset: int) -> 
                 if len(places) >= offset + limit:
                     break
     places = places[offset : offset + limit]
-    found = runs.runs_with_ids(query, [place.trace_id for place in places if place.trace_id])
+    found = runs.runs_with_numbers(query, [place.trace_number for place in places if place.trace_number])
     by_trace = {run.trace_id: run for run in found}
     hits = []
     for place in places:
@@ -70,13 +71,13 @@ def search(query: Query, text: str, active: Active, limit: int, offset: int) -> 
             row = place
             found_in, snippet = "id", text
         hit = SearchHit(
-            trace_id=place.trace_id,
+            trace_id=row.trace_id,
             session_id=row.session_id or None,
             operation_id=row.id if row.kind else row.parent_id,
             found_in=found_in,
             snippet=snippet,
             timestamp=from_micros(row.start_us),
-            run=by_trace.get(place.trace_id or ""),
+            run=by_trace.get(row.trace_id),
         )
         hits.append(hit)
     return hits
@@ -101,13 +102,13 @@ def _named(query: Query, text: str, active: Active) -> Iterator[entries.Row]:
         wanted = where_on_sessions(query.database, active).also(named.sql, *named.values)
         sql = f"SELECT id, start_us FROM {SESSIONS} WHERE {wanted.sql} ORDER BY last_us DESC LIMIT {_FIRST_PAGE}"
         for session_id, start_us in connection.rows(sql, wanted.values):
-            yield entries.Row(session_id=session_id, start_us=start_us, trace_id=None, kind=None, parent_id=None)
+            yield entries.Row(session_id=session_id, start_us=start_us, **_OF_NO_RUN)
     if not is_long:
         return
-    for trace_id in query.traces_starting(text):
-        matching = query.on_runs(active).also("trace_id = ?", trace_id)
+    for number in map(query.trace_number, query.traces_starting(text)):
+        matching = query.on_runs(active).also("trace_number = ?", number)
         for (root_id,) in connection.rows(f"SELECT root_id FROM {RUNS} WHERE {matching.sql}", matching.values):
-            yield from query.select(Where("trace_id = ? AND id = ?", (trace_id, root_id)), "start_us", 1)
+            yield from query.select(Where("trace_number = ? AND id = ?", (number, root_id)), "start_us", 1)
     for start_us, entry_id in query.entries_starting(text):
         if entry_id not in started:  # a session with no name has its first run's id, or its turn's
             yield from query.select(
@@ -115,7 +116,7 @@ def _named(query: Query, text: str, active: Active) -> Iterator[entries.Row]:
             )
 
 
-def _matches(query: Query, terms: list[_Term], active: Active) -> Iterator[tuple[str, _Place]]:
+def _matches(query: Query, terms: list[_Term], active: Active) -> Iterator[tuple[int | str, _Place]]:
     """Each text that has all the terms, with its run or else its session. The last to be written comes first."""
     source, key, match = _matching(query, terms)
     where = _narrowed(query, match, key, active)
@@ -123,8 +124,8 @@ def _matches(query: Query, terms: list[_Term], active: Active) -> Iterator[tuple
     page = _FIRST_PAGE
     while True:
         rows = query.connection.rows(
-            f"""SELECT {key}, start_us, entry_id, message_id, trace_id,
-                CASE WHEN trace_id IS NULL THEN (SELECT session_id {_OWN_ENTRY}) END
+            f"""SELECT {key}, start_us, entry_id, message_id, trace_number,
+                CASE WHEN trace_number IS NULL THEN (SELECT session_id {_OWN_ENTRY}) END
             FROM {source} WHERE {where.sql} AND {key} <= ? ORDER BY {key} DESC LIMIT ?""",
             (*where.values, before, page),
         )
@@ -142,31 +143,33 @@ def _narrowed(query: Query, match: Where, key: str, active: Active) -> Where:
     of_runs = query.on_runs(active)
     of_entries = query.on_entries(active)
     in_run = Where(
-        f"EXISTS (SELECT 1 FROM {RUNS} WHERE {RUNS}.trace_id = texts.trace_id AND {of_runs.sql})", of_runs.values
+        f"EXISTS (SELECT 1 FROM {RUNS} WHERE {RUNS}.trace_number = texts.trace_number AND {of_runs.sql})",
+        of_runs.values,
     )
     if active:
-        mixed = dict(connection.rows(f"SELECT trace_id, mixed FROM {RUNS} WHERE {of_runs.sql}", of_runs.values))
-        trace_ids = list(mixed)
-        in_run = Where(f"trace_id {connection.any_of}", (connection.listed(trace_ids),))
-        if len(trace_ids) <= _FEW_RUNS:  # so that each other text with a common word need not be read
+        mixed = dict(connection.rows(f"SELECT trace_number, mixed FROM {RUNS} WHERE {of_runs.sql}", of_runs.values))
+        in_run = Where(f"trace_number {connection.any_of}", (connection.listed(mixed),))
+        if len(mixed) <= _FEW_RUNS:  # so that each other text with a common word need not be read
             own_entries = f"SELECT start_us, id FROM {ENTRIES} WHERE {in_run.sql}"
             theirs = f"SELECT id FROM {TEXTS} WHERE (start_us, entry_id) IN ({own_entries})"
-            ids = connection.rows(f"{theirs} UNION ALL SELECT id FROM {TEXTS} WHERE trace_id IS NULL", in_run.values)
+            ids = connection.rows(
+                f"{theirs} UNION ALL SELECT id FROM {TEXTS} WHERE trace_number IS NULL", in_run.values
+            )
             match = match.also(f"{key} + 0 {connection.any_of}", connection.listed([row[0] for row in ids]))
         match = _without_others_parts(query, match, mixed, active)
     outside_runs = f"EXISTS (SELECT 1 {_OWN_ENTRY} AND {of_entries.sql})"
     return match.also(
-        f"CASE WHEN trace_id IS NULL THEN {outside_runs} ELSE {in_run.sql} END", *of_entries.values, *in_run.values
+        f"CASE WHEN trace_number IS NULL THEN {outside_runs} ELSE {in_run.sql} END", *of_entries.values, *in_run.values
     )
 
 
-def _without_others_parts(query: Query, match: Where, mixed: dict[str, int], active: Active) -> Where:
+def _without_others_parts(query: Query, match: Where, mixed: dict[int, int], active: Active) -> Where:
     """Where one run served several teams or users, a search among one's texts must not find another's."""
     for name, column in (("team", "team"), ("user", "user_id")):
         if name in active and (shared := [key for key, bits in mixed.items() if bits & MIXED_BITS[column]]):
-            is_others = f"trace_id {query.connection.any_of} AND EXISTS (SELECT 1 {_OWN_ENTRY} AND {column} <> ?)"
+            is_others = f"trace_number {query.connection.any_of} AND EXISTS (SELECT 1 {_OWN_ENTRY} AND {column} <> ?)"
             match = match.also(
-                f"(trace_id IS NULL OR NOT ({is_others}))", query.connection.listed(shared), active[name]
+                f"(trace_number IS NULL OR NOT ({is_others}))", query.connection.listed(shared), active[name]
             )
     return match
 

@@ -11,11 +11,11 @@ from dataclasses import dataclass, field
 from agent_otel._db.database import Connection
 from agent_otel._model.session import Session
 from agent_otel._model.values import Json, to_json
-from agent_otel._store import summaries
 from agent_otel._store.entry import Entry
 from agent_otel._store.history import MERGED_ACTIVITY
 from agent_otel._store.rows import COLUMNS, INHERITED_COLUMNS, RowBuilder, RowValues, SessionFields, digest
 from agent_otel._store.tables import ENTRIES, FACETS, LABEL_SETS, SESSIONS
+from agent_otel._store.traces import Traces, traces_where
 
 _SESSION_ID, _AGENT, _MODEL, _START = map(COLUMNS.index, ("session_id", "agent", "model", "start_us"))
 _INHERITED = slice(COLUMNS.index(INHERITED_COLUMNS[0]), COLUMNS.index(INHERITED_COLUMNS[-1]) + 1)
@@ -149,22 +149,22 @@ class SessionWriter:
         )
 
 
-def pass_fields_down(connection: Connection, session_ids: Collection[str]) -> list[str]:
+def pass_fields_down(connection: Connection, session_ids: Collection[str]) -> Traces:
     """Give the entries of these sessions the fields that they lack. Returns the traces that have changed."""
     if not session_ids:
-        return []
+        return {}
     of_session = f"FROM {SESSIONS} AS own WHERE own.id = {ENTRIES}.session_id"
     lacks = " OR ".join(f"({ENTRIES}.{column} IS NULL AND own.{column} IS NOT NULL)" for column in INHERITED_COLUMNS)
     same_team = f"({ENTRIES}.team IS NULL OR {ENTRIES}.team = own.team)"
     condition = f"session_id {connection.any_of} AND EXISTS (SELECT 1 {of_session} AND {same_team} AND ({lacks}))"
     values = (connection.listed(session_ids),)
-    trace_ids = summaries.traces_where(connection, condition, values)
+    traces = traces_where(connection, condition, values)
     filled = ", ".join(f"COALESCE({ENTRIES}.{column}, own.{column})" for column in INHERITED_COLUMNS)
     connection.run(
         f"UPDATE {ENTRIES} SET ({', '.join(INHERITED_COLUMNS)}) = (SELECT {filled} {of_session}) WHERE {condition}",
         values,
     )
-    return trace_ids
+    return traces
 
 
 def _parsed_labels(text: str | None) -> dict[str, str]:

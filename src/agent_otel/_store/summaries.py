@@ -4,8 +4,6 @@ They are always worked out afresh from the entries, never added to. So they cann
 is written twice, late or by another process.
 """
 
-from collections.abc import Collection
-
 from agent_otel._db.database import Connection
 from agent_otel._store.tables import (
     CONTEXT_COLUMNS,
@@ -18,11 +16,12 @@ from agent_otel._store.tables import (
     USAGE,
     USAGE_COLUMNS,
 )
+from agent_otel._store.traces import Traces
 
 PRICE_COLUMNS = ("model", "response_model", "provider", "server_address", "service_tier", "cost_basis")
 # A longer prompt may have a higher price, so it is summed with no other. No tier of the price list starts sooner.
 LONGEST_SUMMED_PROMPT = 32_000
-_FILTER_COLUMNS = ("trace_id", *CONTEXT_COLUMNS, "agent", "type", "status", "process_id", "hidden_us")
+_FILTER_COLUMNS = ("trace_number", *CONTEXT_COLUMNS, "agent", "type", "status", "process_id", "hidden_us")
 _MAY_BE_NAMED_WITHIN = ("team", "project", "profile", "label_set", "user_id")  # by a `session()` inside the root
 _COMMA = "\x1f"  # stands for one within a name, in a list of names
 _RANK = 10**17  # more than any time
@@ -54,15 +53,15 @@ def select_runs(connection: Connection, condition: str) -> str:
         f"THEN 0 ELSE {bit} END"
         for column, bit in MIXED_BITS.items()
     )
-    return f"""SELECT whole.trace_id, root.id AS root_id, root.kind, root.name, root.agent, root.turn_id,
-            root.hidden_us, {", ".join(f"{value} AS {column}" for column, value in own.items())},
+    return f"""SELECT whole.trace_number, root.trace_id, root.id AS root_id, root.kind, root.name, root.agent,
+            root.turn_id, root.hidden_us, {", ".join(f"{value} AS {column}" for column, value in own.items())},
             whole.start_us, whole.end_us,
             CASE WHEN ending < '3' THEN substr(ending, 19) END AS status,
             CASE WHEN ending < '3' THEN root.process_id
                 ELSE COALESCE(substr(ending, 19), root.process_id) END AS process_id,
             operations, {" + ".join(mixed)} AS mixed, has_parts, models, has_tool_calls
         FROM (
-            SELECT trace_id, MIN(start_us) AS start_us, MAX(end_us) AS end_us, COUNT(*) AS operations,
+            SELECT trace_number, MIN(start_us) AS start_us, MAX(end_us) AS end_us, COUNT(*) AS operations,
                 {", ".join(extremes)},
                 MIN({_sortable(root_rank, "start_us", "id")}) AS beginning,
                 MAX(CASE WHEN parent_id IS NULL THEN {ending} END) AS ending,
@@ -70,11 +69,11 @@ def select_runs(connection: Connection, condition: str) -> str:
                     AND (COUNT(*) - COUNT(parent_id) > 1 OR MIN(process_id) <> MAX(process_id))
                     THEN 1 ELSE 0 END AS has_parts,
                 {models} AS models, MAX(CASE WHEN type = 'tool_call' THEN 1 ELSE 0 END) AS has_tool_calls
-            FROM {ENTRIES} WHERE {condition} AND kind IS NOT NULL GROUP BY trace_id
+            FROM {ENTRIES} WHERE {condition} AND kind IS NOT NULL GROUP BY trace_number
         ) AS whole
         JOIN {ENTRIES} AS root
             ON root.start_us = CAST(substr(beginning, 2, 17) AS BIGINT) AND root.id = substr(beginning, 19)
-            AND root.trace_id = whole.trace_id"""
+            AND root.trace_number = whole.trace_number"""
 
 
 def listed_model(name: str) -> str:
@@ -110,32 +109,32 @@ def select_purchases(source: str) -> str:
 
 
 def fill(connection: Connection) -> None:
-    runs = select_runs(connection, "trace_id IS NOT NULL")
-    connection.run(f"INSERT INTO {RUNS} {runs} ORDER BY whole.start_us")
+    runs = select_runs(connection, "trace_number IS NOT NULL")
+    connection.run(f"INSERT INTO {RUNS} {runs}")
     connection.run(f"INSERT INTO {USAGE} {select_usage('1 = 1')}")
     connection.run(f"INSERT INTO {PURCHASES} {select_purchases(USAGE)}")
 
 
-def refresh(connection: Connection, trace_ids: Collection[str]) -> None:
+def refresh(connection: Connection, traces: Traces) -> None:
     """Work both out again, for traces whose entries have changed in any way."""
-    connection.lock_traces(trace_ids)
-    refresh_runs(connection, trace_ids)
-    refresh_usage(connection, trace_ids, 0)
+    connection.lock_traces(traces)
+    refresh_runs(connection, traces)
+    refresh_usage(connection, traces, 0)
 
 
-def refresh_runs(connection: Connection, trace_ids: Collection[str]) -> None:
-    if trace_ids:
-        chosen = f"trace_id {connection.any_of}"
-        values = (connection.listed(trace_ids),)
+def refresh_runs(connection: Connection, traces: Traces) -> None:
+    if traces:
+        chosen = f"trace_number {connection.any_of}"
+        values = (connection.listed(traces.values()),)
         connection.run(f"DELETE FROM {RUNS} WHERE {chosen}", values)
         connection.run(f"INSERT INTO {RUNS} {select_runs(connection, chosen)}", values)
 
 
-def refresh_usage(connection: Connection, trace_ids: Collection[str], since_us: int) -> None:
+def refresh_usage(connection: Connection, traces: Traces, since_us: int) -> None:
     """Only from the period of `since_us` on, so that a run of many hours costs no more than a short one."""
-    if trace_ids:
-        chosen = f"trace_id {connection.any_of} AND start_us >= ?"
-        values = (connection.listed(trace_ids), since_us - since_us % PERIOD_US)
+    if traces:
+        chosen = f"trace_number {connection.any_of} AND start_us >= ?"
+        values = (connection.listed(traces.values()), since_us - since_us % PERIOD_US)
         connection.run(f"DELETE FROM {USAGE} WHERE {chosen}", values)
         connection.run(f"INSERT INTO {USAGE} {select_usage(chosen)}", values)
         connection.run(
@@ -143,9 +142,3 @@ def refresh_usage(connection: Connection, trace_ids: Collection[str], since_us: 
             EXCEPT SELECT * FROM {PURCHASES} WHERE day >= ?""",
             (*values, since_us // DAY_US),
         )
-
-
-def traces_where(connection: Connection, condition: str, values: Collection[object]) -> list[str]:
-    """The traces of the matching entries."""
-    source = f"(SELECT DISTINCT trace_id FROM {ENTRIES} WHERE {condition}) AS traces"
-    return [trace_id for (trace_id,) in connection.rows_at_once("trace_id", source, tuple(values)) if trace_id]

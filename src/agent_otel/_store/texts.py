@@ -27,7 +27,7 @@ class Source(NamedTuple):
     id: str
     type: str
     name: str | None
-    trace_id: str | None
+    trace_number: int | None
     start_us: int
     error_type: str | None
     error_pattern: str | None
@@ -37,7 +37,7 @@ class Source(NamedTuple):
 
 
 SOURCE_COLUMNS = Source._fields
-Text = tuple[int, str, int, str | None, str]  # an entry's start and id, a message's id, the trace and the words
+Text = tuple[int, str, int, int | None, str]  # an entry's start and id, a message's id, the trace and the words
 
 
 def words_of(text: str) -> str:
@@ -49,7 +49,8 @@ def words_of(text: str) -> str:
     return " ".join(_WORD.findall(unicodedata.normalize("NFC", plain)))[:MAX_SEARCHED_LENGTH]
 
 
-def of_entry(source: Source) -> Text | None:
+def of_entry(source: Source) -> str | None:
+    """Its words, if it has any."""
     text = f"{source.input or ''} {source.output or ''}"
     if "\\" in text:
         text = _ESCAPE.sub(" ", text)
@@ -59,7 +60,7 @@ def of_entry(source: Source) -> Text | None:
         text += f" {source.name}"
     if text.isspace():
         return None
-    return source.start_us, source.id, NO_MESSAGE, source.trace_id, words_of(text)
+    return words_of(text)
 
 
 def text_of_message(message: Json) -> str:
@@ -85,8 +86,9 @@ def leaves(value: Json) -> Iterator[str]:
 
 def write(connection: Connection, texts: Sequence[Text]) -> None:
     connection.insert(
-        f"""INSERT INTO {TEXTS} AS stored (start_us, entry_id, message_id, trace_id, words) VALUES {{rows}}
-        ON CONFLICT (start_us, entry_id, message_id) DO UPDATE SET words = excluded.words, trace_id = excluded.trace_id
-        WHERE stored.words <> excluded.words OR (stored.trace_id IS NULL AND excluded.trace_id IS NOT NULL)""",
+        f"""INSERT INTO {TEXTS} AS stored (start_us, entry_id, message_id, trace_number, words) VALUES {{rows}}
+        ON CONFLICT (start_us, entry_id, message_id) DO UPDATE
+        SET words = excluded.words, trace_number = excluded.trace_number
+        WHERE stored.words <> excluded.words OR (stored.trace_number IS NULL AND excluded.trace_number IS NOT NULL)""",
         texts,
     )
