@@ -64,7 +64,7 @@ class Batch:
         process = process_id()
         self._rows = [row_builder.row(entry, process) for entry in entries]
         self.row_count = len(self._rows)
-        self._words = [(row, words) for row in self._rows if (words := _words_of(row)) is not None]
+        self._words = list(map(_words_of, self._rows))
         self._session_ids = {row[_SESSION_ID] for row in self._rows} - {""}
         self._trace_ids = dict.fromkeys(row[_TRACE_ID] for row in self._rows if row[_TRACE_ID] is not None)
 
@@ -87,8 +87,7 @@ class Batch:
         self._summarize(connection, due, changed)
         if traces:
             joins.place_strays(connection, traces)
-        own_texts = [(row[_START], row[_ID], texts.NO_MESSAGE, row[_TRACE_NUMBER], words) for row, words in self._words]
-        texts.write(connection, [*own_texts, *message_rows.write(connection, self._transcripts)])
+        texts.write(connection, [*self._texts(), *message_rows.write(connection, self._transcripts)])
 
     def notify_listeners(self, connection: Connection) -> None:
         """Send a PostgreSQL notification for each row.
@@ -97,6 +96,13 @@ class Batch:
         """
         payloads = [to_json({"id": row[_ID], "type": row[_TYPE], "status": row[_STATUS]}) for row in self._rows]
         connection.rows("SELECT pg_notify(?, it) FROM unnest(CAST(? AS TEXT[])) it", (EVENTS_CHANNEL, payloads))
+
+    def _texts(self) -> list[texts.Text]:
+        return [
+            (row[_START], row[_ID], texts.NO_MESSAGE, row[_TRACE_NUMBER], words)
+            for row, words in zip(self._rows, self._words, strict=True)
+            if words is not None
+        ]
 
     def _sessions_touched(self, connection: Connection, due: Traces) -> list[str]:
         """Also those of the runs' other parts, which this batch may join."""

@@ -1,8 +1,10 @@
 """Compares groups of runs: how often they fail, how long they take, what they cost and how they score."""
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 from agent_otel._db.database import Connection
@@ -17,57 +19,52 @@ from agent_otel._store.statistics import percentile
 from agent_otel._store.summaries import models_in
 from agent_otel._store.tables import ENTRIES, RUNS
 
-_Scores = Mapping[int, list[tuple[str, float]]]  # by trace: each scorer, with its value
-
 
 class _Side:
-    """The runs that have one key, by their traces' numbers."""
+    """The runs that have one key."""
 
     def __init__(self) -> None:
-        self.ended: list[int] = []
-        self.open: list[int] = []
+        self.first_us = 2**63
+        self.open = 0
         self.failed = 0
-        self.starts_us: list[int] = []
+        self.ended: list[int] = []  # their traces' numbers
         self.durations_us: list[int] = []
+        self.scores = defaultdict[str, list[float]](list)
 
 
 def compare(query: Query, where: Where, by: Grouping) -> list[ComparisonGroup]:
     """In the order in which they first appeared. By model, a run counts for each model that it used."""
     sides = _sides(query.connection, where, by)
-    ended = [number for side in sides.values() for number in side.ended]
+    ended = list(chain.from_iterable(side.ended for side in sides.values()))
     costs = query.costs.costs_of(query.connection, "trace_number", ended)
-    scores = _scores_by_trace(query.connection)
-    groups = (_group(key, side, costs, scores) for key, side in sides.items())
+    groups = (_group(key, side, costs) for key, side in sides.items())
     return sorted(groups, key=lambda group: (group.first_seen, group.key or ""))
 
 
 def _sides(connection: Connection, where: Where, by: Grouping) -> Mapping[str | None, _Side]:
-    """They are grouped here, since the database would first sort them."""
+    """The runs are grouped here, since the database would first sort them."""
     sides = defaultdict[str | None, _Side](_Side)
-    by_value: dict[Any, list[_Side]] = {}
+    sides_with = functools.cache(lambda value: [sides[key] for key in _keys_of(value, by)])
+    sides_of_runs: dict[int, list[_Side]] = {}
     column = "models" if by.name == "model" else by.column
     sql = f"SELECT {column}, trace_number, status = 'error', start_us, {OF_RUNS.duration} FROM {RUNS} WHERE {where.sql}"
     for value, number, has_failed, start_us, duration_us in connection.each_row(sql, where.values):
-        if value not in by_value:
-            by_value[value] = [sides[key] for key in _keys_of(value, by)]
-        for side in by_value[value]:
-            side.starts_us.append(start_us)
+        own_sides = sides_of_runs[number] = sides_with(value)
+        for side in own_sides:
+            if start_us < side.first_us:
+                side.first_us = start_us
             if has_failed is None:
-                side.open.append(number)
+                side.open += 1
             else:
                 side.ended.append(number)
                 side.failed += has_failed
             if duration_us is not None:
                 side.durations_us.append(duration_us)
-    return sides
-
-
-def _scores_by_trace(connection: Connection) -> _Scores:
-    scores = defaultdict[int, list[tuple[str, float]]](list)
     sql = f"SELECT trace_number, name, score FROM {ENTRIES} WHERE score IS NOT NULL AND hidden_us IS NULL"
-    for number, scorer, value in connection.each_row(sql):
-        scores[number].append((scorer, value))
-    return scores
+    for number, scorer, score in connection.each_row(sql):
+        for side in sides_of_runs.get(number, ()):
+            side.scores[scorer].append(score)
+    return sides
 
 
 def _keys_of(value: Any, by: Grouping) -> Sequence[str | None]:
@@ -76,16 +73,12 @@ def _keys_of(value: Any, by: Grouping) -> Sequence[str | None]:
     return [by.convert(value) if by.convert else value]
 
 
-def _group(key: str | None, side: _Side, costs: Costs, scores: _Scores) -> ComparisonGroup:
+def _group(key: str | None, side: _Side, costs: Costs) -> ComparisonGroup:
     durations = sorted([duration_us / 1000 for duration_us in side.durations_us])
     known = sorted([costs.known.get(number, 0.0) for number in side.ended if number not in costs.incomplete])
-    by_scorer = defaultdict[str, list[float]](list)
-    for number in filter(scores.__contains__, side.ended + side.open):
-        for scorer, value in scores[number]:
-            by_scorer[scorer].append(value)
     return ComparisonGroup(
         key=key,
-        runs=len(side.starts_us),
+        runs=len(side.ended) + side.open,
         ended_runs=len(side.ended),
         failed_runs=side.failed,
         error_rate=side.failed / len(side.ended) if side.ended else None,
@@ -94,8 +87,8 @@ def _group(key: str | None, side: _Side, costs: Costs, scores: _Scores) -> Compa
         costed_runs=len(known),
         p50_cost_usd=percentile(known, 50),
         p95_cost_usd=percentile(known, 95),
-        scores={name: _mean_of(values) for name, values in sorted(by_scorer.items())},
-        first_seen=from_micros(min(side.starts_us)),
+        scores={name: _mean_of(values) for name, values in sorted(side.scores.items())},
+        first_seen=from_micros(side.first_us),
     )
 
 

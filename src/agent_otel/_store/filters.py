@@ -20,7 +20,7 @@ _CONTEXT = {"team": "team", "project": "project", "profile": "profile", "user": 
 _CONTEXT |= {"release": "service_version"}
 _NOT_TEXT = {"label", "since", "until", "has_errors"}
 _OF_ONE_ENTRY = ("tool", "error", "error_type")
-_COMMON_TYPES = {"llm_call": "models IS NOT NULL", "tool_call": "has_tool_calls = 1"}  # which a run's row tells of
+_COMMON_TYPES = {"llm_call": "has_model_calls = 1", "tool_call": "has_tool_calls = 1"}  # which a run's row tells of
 _TRACES_WITH_ERRORS = (
     f"SELECT trace_number FROM {ENTRIES} WHERE error_pattern IS NOT NULL AND {UNINDEXED_TRACE} IS NOT NULL"
 )
@@ -249,10 +249,13 @@ def where_on_sessions(database: Database, active: Active) -> Where:
     facets = [(facet, active[facet]) for facet in ("agent", "model") if facet in active]
     for facet in facets + [("label", encodable(f"{key}={value}")) for key, value in active.get("label", {}).items()]:
         where = where.also(f"EXISTS (SELECT 1 FROM {FACETS} WHERE session_id = id AND facet = ? AND value = ?)", *facet)
-    if "type" in active:
-        where = where.also(
-            f"EXISTS (SELECT 1 FROM {ENTRIES} WHERE session_id = {SESSIONS}.id AND type = ?)", active["type"]
-        )
+    if active.get("type") in _COMMON_TYPES:  # the runs tell of most sessions, and far sooner than their entries
+        in_one_session = f"(mixed & {MIXED_BITS['session_id']}) = 0"
+        known = f"SELECT session_id FROM {RUNS} WHERE {_COMMON_TYPES[active['type']]} AND {in_one_session}"
+        has_one = f"SELECT 1 FROM {ENTRIES} WHERE session_id = {SESSIONS}.id AND type = ?"
+        where = where.also(f"(id IN ({known}) OR EXISTS ({has_one}))", active["type"])
+    elif "type" in active:
+        where = where.within("id", f"session_id FROM {ENTRIES}", Where("type = ?", (active["type"],)))
     if "trace_number" in active:
         where = where.within("id", f"session_id FROM {ENTRIES}", Where("trace_number = ?", (active["trace_number"],)))
     if of_runs := only(active, "service", "release", "run_status"):

@@ -7,13 +7,15 @@ from agent_otel._db.database import Connection, Database
 from agent_otel._model.values import encodable
 from agent_otel._store import entries
 from agent_otel._store.costs import CostCalculator
+from agent_otel._store.entry import EVENT_TYPES
 from agent_otel._store.error_patterns import pattern_of
-from agent_otel._store.filters import Active, Filters, Where, checked_filters, where_on_entries, where_on_runs
+from agent_otel._store.filters import Active, Filters, Where, checked_filters, only, where_on_entries, where_on_runs
 from agent_otel._store.rows import RowBuilder
 from agent_otel._store.tables import ENTRIES, RUNS, SESSIONS, TRACES
 from agent_otel._store.traces import numbers_of
 
 MAX_LIMIT = 10**9
+_RECENT_ENTRIES = 20_000
 _HEX = re.compile("[0-9a-f]{1,32}")
 _NAMES = {"team", "project", "profile", "service", "release", "agent", "model", "tool", "error_type"}
 _TRACE_ID_LENGTH = 32
@@ -47,6 +49,31 @@ class Query:
         key = self.row_key
         top = f"{key} IN (SELECT {key} FROM {ENTRIES} WHERE {where.sql} ORDER BY {column} DESC LIMIT ?)"
         return self.select(Where(top, (*where.values, checked_limit(limit))), f"{column} DESC, id", limit)
+
+    def latest_events(self, active: Active, limit: int) -> list[entries.Row]:
+        """The latest first.
+
+        Going back in time reads each entry, which is slow if few match. So past the recent ones, the index by type is
+        read instead, which has what the filters need.
+        """
+        where = self.on_entries(active)
+        types = [active["type"]] if "type" in active else EVENT_TYPES
+        period = where_on_entries(self.database, only(active, "since", "until"))
+        oldest_recent = self.connection.rows(
+            f"SELECT start_us FROM {ENTRIES} WHERE {period.sql} ORDER BY start_us DESC LIMIT 1 OFFSET ?",
+            (*period.values, _RECENT_ENTRIES),
+        )
+        by_time = where.among("type || ''", types)  # `|| ''` keeps the planner off the index by type
+        if not oldest_recent or only(active, "session", "trace_number"):
+            return self.top(by_time, "start_us", limit)
+        # The bound comes first, since SQLite searches its index by the first that it finds.
+        recent = self.top(
+            Where("start_us >= ?", oldest_recent[0]).also(by_time.sql, *by_time.values), "start_us", limit
+        )
+        if len(recent) == limit:
+            return recent
+        of_errors = only(active, "error", "error_type")  # which have an index of their own
+        return self.top(by_time if of_errors else where.among("type", types), "start_us + 0", limit)
 
     def sessions_starting(self, given_id: str) -> list[str]:
         # A long or secret id is not stored as the application gave it.

@@ -15,7 +15,7 @@ from agent_otel._model.values import encodable, optional_text
 from agent_otel._pricing.book import PriceBook
 from agent_otel._store import comparison, entries, erasure, explanations, history, runs, search, sessions, statistics
 from agent_otel._store.costs import CostCalculator
-from agent_otel._store.entry import EVENT_TYPES, OPERATION_TYPES
+from agent_otel._store.entry import OPERATION_TYPES
 from agent_otel._store.filters import Filters, Where, for_operations, where_on_sessions
 from agent_otel._store.groupings import groupings
 from agent_otel._store.orders import checked_order
@@ -205,11 +205,7 @@ class TelemetryStore:
     def events(self, *, limit: int = 100, **filters: Unpack[Filters]) -> list[EventRecord]:
         """The latest `limit` events, in the order in which they happened."""
         with self._query() as query:
-            where = query.on_entries(query.active(filters))
-            if not filters.get("type"):
-                # `|| ''` keeps the planner off the index by type, which is slow for this query.
-                where = where.also(f"type || '' IN ({', '.join(map(repr, EVENT_TYPES))})")
-            return [entries.event_record(row) for row in reversed(query.top(where, "start_us", limit))]
+            return [entries.event_record(row) for row in reversed(query.latest_events(query.active(filters), limit))]
 
     def find_slow_ops(
         self, threshold_ms: float = 0, *, limit: int = 20, **filters: Unpack[Filters]

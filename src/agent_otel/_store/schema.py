@@ -104,7 +104,8 @@ def _create_traces_and_runs(connection: Connection) -> None:
             session_id TEXT, team TEXT, project TEXT, profile TEXT, label_set BIGINT, user_id TEXT,
             service TEXT, service_version TEXT,
             start_us BIGINT, end_us BIGINT, status TEXT, process_id TEXT,
-            operations BIGINT, mixed INTEGER, has_parts INTEGER, models TEXT, has_tool_calls INTEGER
+            operations BIGINT, mixed INTEGER, has_parts INTEGER, models TEXT,
+            has_model_calls INTEGER, has_tool_calls INTEGER
         )"""
     )
 

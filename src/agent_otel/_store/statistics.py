@@ -1,22 +1,19 @@
 """Queries that sum over many entries."""
 
 import math
-import operator
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
 from agent_otel._db.database import Connection
 from agent_otel._model.times import from_micros
-from agent_otel._store.costs import Sums, Total, merged, spend_fields, sum_of
+from agent_otel._store.costs import Sums, merged, spend_fields, sum_of
 from agent_otel._store.entry import CORE_EVENT_TYPES
 from agent_otel._store.filters import Active, Where
 from agent_otel._store.groupings import PERIODS, Grouping
 from agent_otel._store.query import Query
 from agent_otel._store.records import AgentStats, CostGroup, CostSummary, ErrorGroup, ToolStats
 from agent_otel._store.tables import ENTRIES
-
-_COST = Total._fields.index("cost")
 
 
 def cost_summary(query: Query, active: Active, group_by: Sequence[Grouping]) -> CostSummary:
@@ -25,11 +22,11 @@ def cost_summary(query: Query, active: Active, group_by: Sequence[Grouping]) -> 
     length = len(names)
     if any(grouping.convert for grouping in group_by):
         rows = merged((*_keys(group_by, row), *row[length:]) for row in rows)
-    rows.sort(key=operator.itemgetter(length + _COST), reverse=True)
-    if names and names[0] in PERIODS:
-        rows.sort(key=operator.itemgetter(0))
-    groups = [_cost_group(dict(zip(names, row, strict=False)), row[length], row) for row in rows]
     whole = sum_of(rows)
+    groups = [_cost_group(names, row) for row in rows]
+    groups.sort(key=lambda group: group.cost_usd or 0, reverse=True)
+    if names and names[0] in PERIODS:
+        groups.sort(key=lambda group: group.key[names[0]] or "")
     return CostSummary(requests=whole.requests, groups=tuple(groups), **whole.as_fields())
 
 
@@ -37,11 +34,11 @@ def _keys(group_by: Sequence[Grouping], row: Sums) -> list[Any]:
     return [it.convert(value) if it.convert else value for it, value in zip(group_by, row, strict=False)]
 
 
-def _cost_group(key: dict[str, Any], requests: int, sums: Sums) -> CostGroup:
+def _cost_group(names: Sequence[str], sums: Sums) -> CostGroup:
     """Made as `pickle` would make it. A frozen record's constructor takes a sixth of a summary by session."""
     fields = spend_fields(sums)
-    fields["key"] = key
-    fields["requests"] = requests
+    fields["key"] = {names[0]: sums[0]} if len(names) == 1 else dict(zip(names, sums, strict=False))
+    fields["requests"] = sums[len(names)]
     group = object.__new__(CostGroup)
     object.__setattr__(group, "__dict__", fields)
     return group

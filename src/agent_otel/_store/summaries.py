@@ -59,7 +59,7 @@ def select_runs(connection: Connection, condition: str) -> str:
             CASE WHEN ending < '3' THEN substr(ending, 19) END AS status,
             CASE WHEN ending < '3' THEN root.process_id
                 ELSE COALESCE(substr(ending, 19), root.process_id) END AS process_id,
-            operations, {" + ".join(mixed)} AS mixed, has_parts, models, has_tool_calls
+            operations, {" + ".join(mixed)} AS mixed, has_parts, models, has_model_calls, has_tool_calls
         FROM (
             SELECT trace_number, MIN(start_us) AS start_us, MAX(end_us) AS end_us, COUNT(*) AS operations,
                 {", ".join(extremes)},
@@ -68,7 +68,8 @@ def select_runs(connection: Connection, condition: str) -> str:
                 CASE WHEN COUNT(remote_parent_id) > 0
                     AND (COUNT(*) - COUNT(parent_id) > 1 OR MIN(process_id) <> MAX(process_id))
                     THEN 1 ELSE 0 END AS has_parts,
-                {models} AS models, MAX(CASE WHEN type = 'tool_call' THEN 1 ELSE 0 END) AS has_tool_calls
+                {models} AS models, MAX(CASE WHEN type = 'llm_call' THEN 1 ELSE 0 END) AS has_model_calls,
+                MAX(CASE WHEN type = 'tool_call' THEN 1 ELSE 0 END) AS has_tool_calls
             FROM {ENTRIES} WHERE {condition} AND kind IS NOT NULL GROUP BY trace_number
         ) AS whole
         JOIN {ENTRIES} AS root

@@ -26,7 +26,7 @@ USAGE_COLUMNS = tuple(field if field == "web_searches" else f"{field}_tokens" fo
 # Whose work an entry is, and what ran it. Entries, runs and usage all have these.
 CONTEXT_COLUMNS = ("session_id", "team", "project", "profile", "label_set", "user_id", "service", "service_version")
 # A run has one value for each. Its `mixed` has the bit of each for which some of its operations have another.
-MIXED_BITS = {column: 1 << place for place, column in enumerate(CONTEXT_COLUMNS[1:])}
+MIXED_BITS = {column: 1 << place for place, column in enumerate(CONTEXT_COLUMNS)}
 PERIOD_US = 1_800_000_000  # a price holds for a whole one
 HOUR_US = 3_600_000_000
 DAY_US = 24 * HOUR_US
