@@ -10,6 +10,7 @@ from typing import Any
 
 import psycopg
 from psycopg.conninfo import conninfo_to_dict
+from psycopg.types.numeric import Int8
 from psycopg_pool import ConnectionPool
 
 from agent_otel._db.database import (
@@ -78,7 +79,8 @@ class _Connection:
         return self.rows(f"SELECT {columns} FROM {source}", parameters)
 
     def listed(self, values: Iterable[str] | Iterable[int]) -> object:
-        return list(values)
+        """Numbers go as `BIGINT`: the server hashes a long list only if it has the type of the column."""
+        return [Int8(value) if isinstance(value, int) else value for value in values]
 
     def lock_traces(self, trace_ids: Iterable[str]) -> None:
         self._lock({zlib.crc32(key.encode()) % _LOCKS for key in trace_ids})

@@ -243,3 +243,43 @@ def test_a_filter_takes_a_value_as_the_session_took_it(chatted):
     for name, value in (*as_given.items(), ("trace_id", int(run.trace_id, 16)), ("project", run.project)):
         assert store.list_runs(**{name: value}) == [run], name
     assert store.erase(user=42).runs == 1
+
+
+def test_events_are_the_same_where_few_of_the_recent_entries_match(chatted, monkeypatch):
+    store = chatted(THREE_RUNS)
+    second = store.list_runs()[1]
+    cases = [{}, {"user": "ann"}, {"user": "bob"}, {"type": "score"}, {"error_type": "KeyError"}, {"tool": "find"}]
+    cases += [{"until": second.started_at}, {"since": second.started_at, "team": "blue"}, {"session": "a"}]
+    expected = [store.events(**filters) for filters in cases]
+    assert all(expected)
+    for recent in (0, 3, 9):
+        monkeypatch.setattr("agent_otel._store.query._RECENT_ENTRIES", recent)
+        for limit in (1, 2, 100):
+            assert [store.events(limit=limit, **filters) for filters in cases] == [it[-limit:] for it in expected]
+
+
+def test_a_type_selects_only_the_sessions_and_runs_that_have_one(chatted):
+    store = chatted("""
+        with ao.session("outer"), ao.agent("spanning"), ao.session("inner"):
+            ask([], "one")
+        with ao.session("plain"), ao.agent("plain"):
+            ao.decision("what next", "stop")
+            ask([], "two")
+        with ao.session("idle"), ao.agent("idle"):
+            __import__("opentelemetry").trace.get_current_span().set_attribute("gen_ai.request.model", "cheap")
+    """)
+    assert [it.id for it in store.list_sessions(type="llm_call")] == ["plain", "inner"]
+    assert [it.id for it in store.list_sessions(type="decision")] == ["plain"]
+    assert names(store.list_runs(type="llm_call")) == ["plain", "spanning"]
+
+
+def test_a_new_run_gets_nothing_of_one_that_was_erased(chatted):
+    store = chatted("with ao.session('old'), ao.agent('old'): ask([], 'quokka', tokens=9000); ao.score('helpful', 1)")
+    (old,) = store.list_runs()
+    store.erase(session="old")
+    chatted("with ao.session('new'): chat('badger?', 'badger')")
+    (new,) = store.list_runs()
+    assert (new.input_tokens, new.scores, store.get_cost_summary().requests) == (1000, {}, 1)
+    assert (store.search("quokka"), store.events(trace_id=old.trace_id), store.list_runs(trace_id=old.trace_id)) == (
+        *([], [], []),
+    )
