@@ -283,3 +283,10 @@ def test_a_new_run_gets_nothing_of_one_that_was_erased(chatted):
     assert (store.search("quokka"), store.events(trace_id=old.trace_id), store.list_runs(trace_id=old.trace_id)) == (
         *([], [], []),
     )
+
+
+def test_an_exception_with_no_message_is_stored_with_none(chatted):
+    store = chatted("with contextlib.suppress(ValueError), ao.agent('a'), ao.tool('find'): raise ValueError")
+    (group,) = store.find_errors()
+    assert (group.error_type, group.message, group.sample, group.count) == ("ValueError", "", None, 1)
+    assert store.list_runs(error=group.message) == store.list_runs() != []
