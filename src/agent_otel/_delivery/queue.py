@@ -6,8 +6,8 @@ import random
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator
-from typing import Generic, NamedTuple, TypeVar
+from collections.abc import Iterator, Sized
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from agent_otel._delivery.failures import DestinationState, Failure, Refused, Retry, TooLarge, Unsupported
 from agent_otel._runtime import forks, health, lock, log
@@ -20,6 +20,9 @@ _FIRST_BACKOFF_SECONDS = 1
 _MAX_BACKOFF_SECONDS = 60
 _MAX_RETRY_AFTER_SECONDS = 300
 _HURRIED_RETRY_SECONDS = 0.25
+# An item takes three places in a row. A tuple for each would make the application's garbage collector run more often.
+_NUMBER, _ITEM, _SIZE = range(3)
+_PLACES = 3
 _jitter = random.SystemRandom()  # the application may have seeded `random`, and rely on its sequence
 
 
@@ -52,6 +55,10 @@ class Sender(Generic[T]):
         pass
 
 
+def _count(entries: Sized) -> int:
+    return len(entries) // _PLACES
+
+
 class DeliveryQueue(Generic[T]):
     """A bounded queue whose thread sends batches, with retries. When it is full, the oldest items are dropped.
 
@@ -74,8 +81,8 @@ class DeliveryQueue(Generic[T]):
         self._changed = threading.Condition(self._lock)
         self._thread_is_idle = False  # it waits with no timeout, so the next item must wake it
 
-        self._waiting: deque[tuple[int, T, int]] = deque()  # number, item, size
-        self._in_flight: list[tuple[int, T, int]] = []
+        self._waiting: deque[Any] = deque()
+        self._in_flight: list[Any] = []
         self._last_number = 0
         self._bytes = 0  # of those that wait
         self._bytes_in_flight = 0
@@ -114,8 +121,8 @@ class DeliveryQueue(Generic[T]):
                 return
             self._last_number += 1
             self._bytes += size
-            self._waiting.append((self._last_number, item, size))
-            length = len(self._waiting)
+            self._waiting.extend((self._last_number, item, size))
+            length = len(self._waiting) // _PLACES
             fills_batch = length == self._limits.batch_items or self._bytes - size < self._batch_bytes <= self._bytes
             if self._thread_is_idle or fills_batch:
                 self._thread_is_idle = False
@@ -189,7 +196,7 @@ class DeliveryQueue(Generic[T]):
             )  # then the destination is not at fault
             left = 0
             if not self._is_unsupported:
-                left = len(self._waiting) + len(self._in_flight)
+                left = _count(self._waiting) + _count(self._in_flight)
             self._closed = True
             self._bytes = 0
             self._in_flight = []
@@ -214,21 +221,21 @@ class DeliveryQueue(Generic[T]):
         return (self._bytes + self._bytes_in_flight + more_bytes) / self._limits.bytes
 
     def _usage(self) -> tuple[int, int]:
-        return len(self._waiting) + len(self._in_flight), self._bytes
+        return _count(self._waiting) + _count(self._in_flight), self._bytes
 
     def _oldest_number(self) -> float:
         entries = self._in_flight or self._waiting
         if not entries:
             return math.inf
-        return entries[0][0]
+        return int(entries[_NUMBER])
 
     def _trim(self) -> None:
         limits = self._limits
-        while len(self._waiting) > limits.items + self._burst or (
-            self._bytes > limits.bytes and len(self._waiting) > 1
+        while _count(self._waiting) > limits.items + self._burst or (
+            self._bytes > limits.bytes and _count(self._waiting) > 1
         ):
-            _, item, size = self._waiting[0]
-            del self._waiting[0]  # not `popleft`, which is a call: see `put`
+            item, size = self._waiting[_ITEM], self._waiting[_SIZE]
+            del self._waiting[0], self._waiting[0], self._waiting[0]  # not `popleft`, which is a call: see `put`
             self._bytes -= size
             self._drop([item], "queue_full")
 
@@ -257,16 +264,19 @@ class DeliveryQueue(Generic[T]):
                 self._thread_is_idle = False
                 halt_if_inherited()
             size = 0
-            while self._waiting and len(self._in_flight) < self._limits.batch_items:
-                if self._in_flight and size + self._waiting[0][2] > self._batch_bytes:
+            waiting = self._waiting
+            while waiting and len(self._in_flight) < self._limits.batch_items * _PLACES:
+                if self._in_flight and size + waiting[_SIZE] > self._batch_bytes:
                     break
-                self._in_flight.append(self._waiting.popleft())
-                size += self._in_flight[-1][2]
+                number, item, own_size = waiting[_NUMBER], waiting[_ITEM], waiting[_SIZE]
+                del waiting[0], waiting[0], waiting[0]  # with no call between them, since a finalizer may put
+                self._in_flight += (number, item, own_size)
+                size += own_size
             self._bytes = self._bytes - size
             self._bytes_in_flight = size
             if self._closed:
                 return None
-            return [item for _, item, _ in self._in_flight]
+            return self._in_flight[_ITEM::_PLACES]
 
     def _seconds_until_due(self) -> float:
         if not self._waiting:
@@ -275,7 +285,7 @@ class DeliveryQueue(Generic[T]):
         if now < max(self._deadlines, default=0):
             retry_at = min(self._retry_at, self._tried_at + _HURRIED_RETRY_SECONDS)
             return max(retry_at, self._retry_after_until) - now
-        is_full = len(self._waiting) >= self._limits.batch_items or self._bytes >= self._batch_bytes
+        is_full = _count(self._waiting) >= self._limits.batch_items or self._bytes >= self._batch_bytes
         if is_full or self._failures:
             return max(self._retry_at, now) - now
         return max(self._retry_at, self._due_at) - now
@@ -325,7 +335,7 @@ class DeliveryQueue(Generic[T]):
             self._bytes_in_flight = 0
             self._failures = 0
             self._retry_at = 0
-            if entries[-1][0] >= self._burst_last_number and len(self._waiting) <= self._limits.items:
+            if entries[_NUMBER - _PLACES] >= self._burst_last_number and _count(self._waiting) <= self._limits.items:
                 self._burst = 0
             self._batch_bytes = min(self._batch_bytes * 1.1 + 1, self._limits.batch_bytes)
             if failure is not None:
