@@ -48,7 +48,6 @@ def prelude(connection: Connection) -> str:
             columns += [f"{value} AS {name}" for name, value in _ADDED[version].get(table, {}).items()]
         queries[table] = f"SELECT {', '.join(columns)} FROM {stored}{table}"
     queries[RUNS] = summaries.select_runs(connection, "trace_number IS NOT NULL")
-    queries[TRACES] = f"SELECT DISTINCT trace_number, trace_id FROM {ENTRIES}"
     queries[USAGE] = summaries.select_usage("1 = 1")
     queries[PURCHASES] = summaries.select_purchases(f"{ENTRIES} WHERE usage_day IS NOT NULL")
     queries[MESSAGES] = f"SELECT {_WHOLE} AS id, {_TEXT} AS body WHERE 1 = 0"

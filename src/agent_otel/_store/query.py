@@ -11,8 +11,8 @@ from agent_otel._store.entry import EVENT_TYPES
 from agent_otel._store.error_patterns import pattern_of
 from agent_otel._store.filters import Active, Filters, Where, checked_filters, only, where_on_entries, where_on_runs
 from agent_otel._store.rows import RowBuilder
-from agent_otel._store.tables import ENTRIES, RUNS, SESSIONS, TRACES
-from agent_otel._store.traces import numbers_of
+from agent_otel._store.tables import ENTRIES, RUNS, SESSIONS
+from agent_otel._store.traces import numbers_of, with_id_between
 
 MAX_LIMIT = 10**9
 _RECENT_ENTRIES = 20_000
@@ -90,8 +90,7 @@ class Query:
         if not _HEX.fullmatch(prefix):
             return []
         bounds = (prefix.ljust(_TRACE_ID_LENGTH, "0"), prefix.ljust(_TRACE_ID_LENGTH, "f"))
-        starting = f"SELECT trace_number FROM {TRACES} WHERE trace_id BETWEEN ? AND ?"
-        sql = f"SELECT trace_id FROM {RUNS} WHERE trace_number IN ({starting}) LIMIT 4"
+        sql = f"SELECT trace_id FROM {RUNS} WHERE {with_id_between(self.connection)} LIMIT 4"
         return [trace_id for (trace_id,) in self.connection.rows(sql, bounds)]
 
     def entries_starting(self, given_id: str, trace_id: str | None = None) -> list[tuple[int, str]]:

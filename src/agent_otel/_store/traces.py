@@ -9,7 +9,7 @@ from collections.abc import Collection
 from agent_otel._db.database import Connection
 from agent_otel._store.tables import ENTRIES, TRACES
 
-NUMBERED_SINCE = 3  # the format. In an older one, a trace's id stands for its number
+_NUMBERED_SINCE = 3  # the format. In an older one, a trace's id stands for its number
 # The number as an expression, which keeps the planner on an index that has all that a query reads.
 UNINDEXED_TRACE = "COALESCE(trace_number, trace_number)"
 Traces = dict[str, int]  # the number of each, by its id
@@ -17,10 +17,17 @@ Traces = dict[str, int]  # the number of each, by its id
 
 def numbers_of(connection: Connection, trace_ids: Collection[str]) -> Traces:
     """Of those that are stored."""
-    if connection.format < NUMBERED_SINCE:
+    if connection.format < _NUMBERED_SINCE:
         return {trace_id: trace_id for trace_id in trace_ids}  # type: ignore[misc]
     source = f"{TRACES} WHERE trace_id {connection.any_of}"
     return dict(map(tuple, connection.rows_at_once("trace_id, trace_number", source, (connection.listed(trace_ids),))))
+
+
+def with_id_between(connection: Connection) -> str:
+    """A SQL condition on a row's trace, whose two parameters are the lowest id and the highest."""
+    if connection.format < _NUMBERED_SINCE:
+        return "trace_number BETWEEN ? AND ?"
+    return f"trace_number IN (SELECT trace_number FROM {TRACES} WHERE trace_id BETWEEN ? AND ?)"
 
 
 def number_all(connection: Connection, trace_ids: Collection[str]) -> Traces:
