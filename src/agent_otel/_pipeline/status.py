@@ -189,7 +189,7 @@ def _outcome_of_recorded(error_type: str | None, message: str) -> Outcome:
     status = status_of_error_type(error_type, message.removeprefix(f"{name}: "))
     if status != "error":
         return Outcome(status)
-    if message.rstrip() == f"{name}:":  # how the SDK describes an exception with no message
+    if message == f"{name}: ":  # how the SDK describes an exception with no message
         message = ""
     return _failure(name, message)
 

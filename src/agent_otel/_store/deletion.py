@@ -24,7 +24,7 @@ _SESSIONS_AT_ONCE = 200
 
 
 def delete_entries(connection: Connection, condition: str, values: Collection[object]) -> int:
-    """Returns how many. Their messages stay, since those belong to the session."""
+    """Returns how many. Their messages stay, since those belong to the session. The caller has locked everything."""
     traces = traces_where(connection, condition, values)
     keys = f"SELECT start_us, id FROM {ENTRIES} WHERE {condition}"
     for table in (TEXTS, TRANSCRIPTS):
@@ -79,7 +79,10 @@ def prune_some(database: Database, before_us: int) -> int:
             connection.lock_everything()  # first, so that none is continued after it was chosen
             ids = [session_id for (session_id,) in connection.rows_at_once("id", source, (before_us, before_us))]
             delete_sessions(connection, ids)
-        delete_entries(connection, "session_id = '' AND start_us < ?", (before_us,))
+        strays = "session_id = '' AND start_us < ?"
+        if connection.rows(f"SELECT 1 FROM {ENTRIES} WHERE {strays} LIMIT 1", (before_us,)):
+            connection.lock_everything()  # before their rows, which a writer may be giving a session
+            delete_entries(connection, strays, (before_us,))
         connection.run(
             f"DELETE FROM {PROCESSES} WHERE beat_us < ? AND id NOT IN ({live_processes(database)})", (before_us,)
         )

@@ -1,5 +1,6 @@
 """Writing to a store in PostgreSQL."""
 
+from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 from agent_otel._config import settings
@@ -18,6 +19,7 @@ from processes.store.test_services import *
 from processes.store.test_writers import *
 from support.console import CONSOLE, ask, finish
 from support.postgres import PASSWORD
+from support.processes import wait_for
 from support.stores import calls_in
 
 
@@ -55,3 +57,15 @@ def test_every_change_takes_its_locks_in_one_order(location):
     writer.close()
     assert len(taken) == 19
     assert all(numbers == sorted(numbers) for numbers in taken.values())
+
+
+def test_pruning_a_score_with_no_run_waits_for_a_writer_of_its_trace(written, location):
+    trace_id = "ab" * 16
+    store = written(f'import agent_otel as ao; ao.score("judge", 1, trace_id="{trace_id}")')
+    with open_store(location) as other, ThreadPoolExecutor(1) as thread:
+        with other._database.writing() as writer:
+            writer.lock_traces([trace_id])
+            pruning = thread.submit(prune, store, "2100-01-01")
+            wait_for(lambda: writer.rows("SELECT 1 FROM pg_locks WHERE locktype = 'advisory' AND NOT granted"))
+            assert writer.run("UPDATE agent_otel_entries SET team = 'blue'") == 1
+        assert (pruning.result(), store.events()) == (0, [])
