@@ -23,7 +23,8 @@ def cost_summary(query: Query, active: Active, group_by: Sequence[Grouping]) -> 
     if any(grouping.convert for grouping in group_by):
         rows = merged((*_keys(group_by, row), *row[length:]) for row in rows)
     whole = sum_of(rows)
-    groups = [_cost_group(names, row) for row in rows]
+    rows.reverse()  # each is let go as its group is made, which spares the garbage collector
+    groups = [_cost_group(names, rows.pop()) for _ in range(len(rows))]
     groups.sort(key=lambda group: group.cost_usd or 0, reverse=True)
     if names and names[0] in PERIODS:
         groups.sort(key=lambda group: group.key[names[0]] or "")
