@@ -58,13 +58,15 @@ class Query:
         """
         where = self.on_entries(active)
         types = [active["type"]] if "type" in active else EVENT_TYPES
+        by_time = where.among("type || ''", types)  # `|| ''` keeps the planner off the index by type
+        if only(active, "session", "trace_number"):
+            return self.top(by_time, "start_us", limit)
         period = where_on_entries(self.database, only(active, "since", "until"))
         oldest_recent = self.connection.rows(
             f"SELECT start_us FROM {ENTRIES} WHERE {period.sql} ORDER BY start_us DESC LIMIT 1 OFFSET ?",
             (*period.values, _RECENT_ENTRIES),
         )
-        by_time = where.among("type || ''", types)  # `|| ''` keeps the planner off the index by type
-        if not oldest_recent or only(active, "session", "trace_number"):
+        if not oldest_recent:
             return self.top(by_time, "start_us", limit)
         # The bound comes first, since SQLite searches its index by the first that it finds.
         recent = self.top(
